@@ -12,6 +12,13 @@ T = TypeVar("T")
 STRICT_KEYS: Any = {"extra": "forbid", "coerce_numbers_to_str": True, "arbitrary_types_allowed": True}
 
 
+def default_of(option: dataclasses.Field[Any]) -> Any:
+    """None for an option that has no default."""
+    if option.default_factory is not dataclasses.MISSING:
+        return option.default_factory()
+    return None if option.default is dataclasses.MISSING else option.default
+
+
 @cache
 def _adapter(schema: Any) -> Any:
     from pydantic import TypeAdapter

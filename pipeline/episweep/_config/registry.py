@@ -15,7 +15,7 @@ import pluggy
 from episweep._contracts.stages import DataGenerator, Estimator, Metric, NoiseModel, Stage
 from episweep._errors import ConfigError
 from episweep._files import source_digest
-from episweep._validation import build
+from episweep._validation import build, default_of
 
 hookimpl = pluggy.HookimplMarker("episweep")
 _hookspec = pluggy.HookspecMarker("episweep")
@@ -61,16 +61,7 @@ class Plugin:
 
     def defaults(self) -> dict[str, Any]:
         """Each option's default. An option that has none is None until the user gives it."""
-        missing = dataclasses.MISSING
-        return {
-            f.name: f.default_factory()
-            if f.default_factory is not missing
-            else None
-            if f.default is missing
-            else f.default
-            for f in dataclasses.fields(self.stage)
-            if f.init
-        }
+        return {option.name: default_of(option) for option in dataclasses.fields(self.stage) if option.init}
 
 
 class Registry:

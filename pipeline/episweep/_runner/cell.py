@@ -17,7 +17,7 @@ from episweep._runner.cautions import cautions
 from episweep._runner.guard import FAULTS
 from episweep._runner.problems import pose
 from episweep._runner.systems import configured_system
-from episweep._validation import build
+from episweep._validation import build, default_of
 
 NOISE, GUESS, FIT, GENERATE = range(4)
 
@@ -37,13 +37,14 @@ class Cell:
         ]
 
         # Checked and converted values, so that 1e4 and 10000 are the same cell.
-        self.config: dict[str, Any] = dataclasses.asdict(settings)
+        self.config: dict[str, Any] = _identifying(settings)
         for group, stage in (("data", self.generator), ("noise", self.noise), ("estimator", self.estimator)):
-            self.config[group] = {"name": stage.name, **dataclasses.asdict(stage)}
+            self.config[group] = {"name": stage.name, **_identifying(stage)}
         if self.noise.name == "none":
             self.config["noise"]["level"] = 0.0
         del self.config["output"], self.config["tracking"]
         self.id = f"{self.estimator.name}-{digest(self.config)[:10]}"
+        self.model_file = ""  # Where the declaration was read from, if from model.path.
 
     @cached_property
     def dataset(self) -> Dataset:
@@ -129,6 +130,18 @@ class Cell:
                 [(plugin.version, plugin.code) for plugin in self.plugins],
             ]
         )
+
+
+def _identifying(options: Any) -> dict[str, Any]:
+    """A dataclass as a mapping. An option marked `added` is left out at its default, so that ids last."""
+    mapping = dataclasses.asdict(options)
+    for option in dataclasses.fields(options):
+        value = getattr(options, option.name)
+        if option.metadata.get("added") and value == default_of(option):
+            del mapping[option.name]
+        elif dataclasses.is_dataclass(value):
+            mapping[option.name] = _identifying(value)
+    return mapping
 
 
 def _texts(value: Any) -> list[str]:
