@@ -30,7 +30,9 @@ class Manifest:
 class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
-        self.work = self.path / ".work"
+        self._private = self.path / ".episweep"
+        self.work = self._private / "work"  # Scratch, for the length of one command.
+        self.jobs = self._private / "jobs"  # For launchers, whose jobs may outlive the command.
         self._manifest = self.path / "manifest.json"
 
     def cell(self, name: str) -> Path:
@@ -76,8 +78,8 @@ class Folder:
     def locked(self) -> Iterator[None]:
         from filelock import FileLock, Timeout
 
-        self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / ".lock")
+        self._private.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self._private / "lock")
         try:
             lock.acquire(timeout=3)
         except Timeout:
@@ -90,9 +92,9 @@ class Folder:
             lock.release()
 
     @contextmanager
-    def staging(self, name: str) -> Iterator[Path]:
+    def staging(self, name: str, within: Path | None = None) -> Iterator[Path]:
         """A folder to fill, which then becomes the cell in one step."""
-        staged = self.work / f"{name}-{uuid.uuid4().hex[:8]}"
+        staged = (within or self.work) / f"{name}-{uuid.uuid4().hex[:8]}"
         staged.mkdir(parents=True)
         try:
             yield staged
