@@ -1,4 +1,7 @@
-"""What has been released keeps working. `python tests/released/test_promises.py` appends what is new."""
+"""What has been released keeps working.
+
+`PYTHONPATH=tests python tests/released/test_promises.py` appends what is new.
+"""
 
 import dataclasses
 import inspect
@@ -14,6 +17,7 @@ from episweep._cli import _COMMANDS
 from episweep._config.registry import GROUPS, registry
 from episweep._files import conf_folder
 from episweep._results.record import _flatten
+from helpers import score
 
 HERE = Path(__file__).parent
 
@@ -26,7 +30,23 @@ def arguments_of(name, function):
             yield f"optional {name} {argument.name}"
 
 
+def attributes():
+    """What instances hold, which their classes do not show."""
+    outcome = score("metrics=[]", "data.end=10").outcome
+    posed, fit = outcome.problem, outcome.fits[0]
+    instances = [
+        *(outcome, outcome.dataset, posed, posed.system, posed.model, posed.observations, fit, fit.estimate),
+        *(episweep.Curve([0], [0]), episweep.Needs(), episweep.Study(HERE / "format_1")),
+    ]
+    for instance in instances:
+        kind = type(instance)
+        for name in sorted(vars(instance)):
+            if not name.startswith("_") and name not in vars(kind):
+                yield f"member {kind.__name__}.{name}"
+
+
 def interface():
+    yield from attributes()
     for module in (episweep, episweep.testing):
         for name in module.__all__:
             thing = getattr(module, name)

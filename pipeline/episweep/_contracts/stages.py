@@ -44,6 +44,8 @@ class DataGenerator(Stage, ABC):
 class NoiseModel(Stage, ABC):
     """Makes one replicate from the clean data."""
 
+    # Whether a running total gets its noise on its differences, which `information` then describes.
+    on_increments: ClassVar[bool] = False
     level: Annotated[float, Ge(0), Lt(float("inf"))] = 0.0
 
     @abstractmethod

@@ -25,7 +25,7 @@ class CramerRao(Metric):
         if not outcome.estimator.needs.model:
             return {}
         problem = Problem(outcome.dataset.truth, posed.observations, posed.bounds)
-        if getattr(outcome.noise, "on_increments", False):
+        if outcome.noise.on_increments:
             problem = problem.with_increments()
         mean, jacobian = problem.linearise(truth)
         weights = outcome.noise.information(mean)
