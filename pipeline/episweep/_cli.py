@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 from episweep._errors import ConfigError
+from episweep._secrets import redacted, redacted_command, scrubbed
+from episweep._text import printable
 
 if TYPE_CHECKING:
     from episweep._runner.plan import Plan
@@ -72,7 +74,7 @@ def run_study(arguments: Sequence[str], reporter: "Reporter") -> tuple["Plan", b
     options = _study_arguments(arguments)
     plan = make_plan(options.overrides, options.multirun, options.config_dir)
     try:
-        execute(plan, shlex.join(["episweep", *arguments]), reporter)
+        execute(plan, redacted_command(["episweep", *arguments]), reporter)
     except KeyboardInterrupt:
         reporter.note(
             "Finished cells are kept. "
@@ -96,17 +98,21 @@ def _run(arguments: Sequence[str]) -> int:
         from episweep._config.compose import Composer
 
         configs, _ = Composer(options.config_dir).cells(options.overrides, options.multirun)
+        for tracking in (config.get("tracking") for config in configs):
+            if isinstance(tracking, dict) and tracking.get("uri"):
+                tracking["uri"] = redacted(str(tracking["uri"]))
         yaml.safe_dump_all(configs, sys.stdout, sort_keys=False, allow_unicode=True)
         return 0
+    from episweep._views.store import is_server, tracking_uri
     from episweep._views.terminal import TerminalReporter, console, print_summary
 
     plan, failed = run_study(arguments, TerminalReporter())
-    print_summary(plan.folder, console())
-    print(f"Report:  {plan.folder.path / 'report.html'}")
+    print_summary(plan.folder.records(), plan.folder.path, console())
+    print(printable(f"Report:  {plan.folder.path / 'report.html'}"))
     if plan.tracking.enabled:
-        print(
-            "MLflow:  episweep ui" + (f" --uri {shlex.quote(plan.tracking.uri)}" if plan.tracking.uri else "")
-        )
+        uri = tracking_uri(plan.tracking.uri)
+        command = redacted_command(["episweep", "ui", *(["--uri", uri] if plan.tracking.uri else [])])
+        print(printable(f"MLflow:  {redacted(uri) if is_server(uri) else command}"))
     return int(failed)
 
 
@@ -139,13 +145,14 @@ def _report(arguments: Sequence[str]) -> int:
             f"{folder.path} holds no finished cell. Run its command again with this folder as output."
         )
     folder.gather()
-    print(f"Report: {write_report(folder)}")
+    print(printable(f"Report: {write_report(folder)}"))
     return 0
 
 
 def _sync(arguments: Sequence[str]) -> int:
     from episweep._results.folder import Folder
-    from episweep._views.store import tracking_uri
+    from episweep._views.store import recalled, tracking_uri
+    from episweep._views.terminal import Reporter
     from episweep._views.tracking import try_sync
 
     parser = _Parser("episweep sync", description="Upload to MLflow what it lacks of an output folder.")
@@ -154,11 +161,12 @@ def _sync(arguments: Sequence[str]) -> int:
     options = parser.parse_args([_uri_flag(argument) for argument in arguments])
     folder = Folder(options.DIR)
     meant = folder.manifest().tracking
-    uri = tracking_uri(options.uri or os.environ.get("MLFLOW_TRACKING_URI") or meant.get("uri"))
-    if fault := try_sync(folder, uri, meant.get("experiment") or "episweep"):
-        print(f"Error: {fault}. Start the server, or name another store with --uri.", file=sys.stderr)
+    uri = tracking_uri(options.uri or os.environ.get("MLFLOW_TRACKING_URI") or recalled(meant, folder.path))
+    if fault := try_sync(folder, uri, meant.get("experiment") or "episweep", Reporter().warn):
+        _print_error(f"{fault}. Start the server, or name another store with --uri.", arguments)
         return 1
-    print(f"MLflow holds the {len(folder.records())} finished cells of {folder.path}.")
+    finished = len(folder.records())
+    print(printable(f"MLflow at {redacted(uri)} holds the {finished} finished cells of {folder.path}."))
     return 0
 
 
@@ -223,6 +231,11 @@ _COMMANDS: dict[str, Callable[[Sequence[str]], int]] = {
 }
 
 
+def _print_error(message: str, arguments: Sequence[str]) -> None:
+    addresses = [argument for argument in arguments if "://" in argument or "uri" in argument]
+    print(f"Error: {printable(scrubbed(message, addresses))}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     try:
@@ -232,7 +245,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise ConfigError.unknown("command", arguments[0], _COMMANDS)
         return _run(arguments)
     except ConfigError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        _print_error(str(error), arguments)
         return 2
     except BrokenPipeError:  # As in `episweep list | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -240,10 +253,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         advice = "The disk is full. Free some space" if full else "Correct that"
-        print(
-            f"Error: {error}. {advice} and run the same command again; finished cells are kept.",
-            file=sys.stderr,
-        )
+        _print_error(f"{error}. {advice} and run the same command again; finished cells are kept.", arguments)
         return 1 if full else 2
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -14,6 +14,8 @@ from typing import Any, TextIO
 import platformdirs
 
 PACKAGE = Path(__file__).parent
+# The ending of a file that is still being written. No one else's file has it, so leftovers can be removed.
+PARTIAL = ".episweep-partial"
 
 
 def conf_folder() -> Path:
@@ -49,7 +51,7 @@ def source_digest(path: Path) -> str:
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
     """Write a UTF-8 file so that readers find the old one or the whole new one, whatever happens."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
     try:
         with partial.open("w", encoding="utf-8", newline="") as file:
             yield file

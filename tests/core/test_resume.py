@@ -58,10 +58,11 @@ def test_changed_data_or_model_never_give_stale_results(cli):
     )
     (first,), _ = beta(), beta("estimator=adjoint")
     data.write_text(data.read_text().replace("298", "398"))
-    (second,) = beta()
-    assert second != first and len(list(Path("out/superseded").iterdir())) == 2
+    second, by_adjoint = beta()
+    assert second != first and Study("out/superseded").results.estimate[0] == first
+    assert repr(Study("out")).count("contents=") == 2  # The two are no longer shown as one scenario.
     model.write_text(model.read_text().replace("rate: beta", "rate: 2 * beta"))
-    assert beta() == pytest.approx([second / 2], rel=1e-4)
+    assert beta() == pytest.approx([by_adjoint, second / 2], rel=1e-4)
 
 
 def test_an_edited_plugin_runs_again_and_so_does_a_failed_cell(cli, install):

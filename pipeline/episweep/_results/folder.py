@@ -1,35 +1,31 @@
-"""An output folder: its manifest, its cells and the tables over all of them."""
+"""An output folder: its cells and the tables over all of them.
 
-import json
+The folder may hold the user's own files. Nothing here changes or removes a file that episweep did not write.
+"""
+
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from itertools import count
 from pathlib import Path
 
 from episweep._errors import ConfigError
-from episweep._files import replacing
-from episweep._results.record import Record
-from episweep._results.tables import COLUMNS
+from episweep._files import PARTIAL, replacing
+from episweep._results.manifest import Manifest
+from episweep._results.record import Record, is_own_figure
+from episweep._results.tables import COLUMNS, join_tables
 
-FORMAT_VERSION = 1
-
-
-@dataclass
-class Manifest:
-    format_version: int = FORMAT_VERSION
-    study: str = field(default_factory=lambda: uuid.uuid4().hex)
-    name: str = "episweep"
-    commands: list[str] = field(default_factory=list)
-    tracking: dict[str, str | None] = field(default_factory=dict)
-    cells: list[str] = field(default_factory=list)
+SUPERSEDED = "superseded"
+_LOCK_PATIENCE = 3  # Seconds.
 
 
 class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
+        self.superseded = self.path / SUPERSEDED
         self._private = self.path / ".episweep"
         self.work = self._private / "work"  # Scratch, for the length of one command.
         self.jobs = self._private / "jobs"  # For launchers, whose jobs may outlive the command.
@@ -42,37 +38,32 @@ class Folder:
         """Refuse to write over files that are not a study's."""
         if self._manifest.exists():
             self.manifest()
-        elif any(part.is_file() for part in (self.path, *self.path.parents)):
+            return
+        if any(part.is_file() for part in (self.path, *self.path.parents)):
             raise ConfigError(f"output={self.path} is a file, or lies below one. Name a folder.")
-        elif taken := [
-            n for n in ("cells", "report.html", *(f"{t}.csv" for t in COLUMNS)) if (self.path / n).exists()
-        ]:
-            raise ConfigError(
-                f"{self.path} already holds {taken[0]} but no manifest.json. Choose another output."
-            )
+        for name in ("cells", "report.html", *(f"{table}.csv" for table in COLUMNS)):
+            if os.path.lexists(self.path / name):
+                raise ConfigError(
+                    f"{self.path} already holds {name} but no manifest.json. Choose another output."
+                )
 
     def manifest(self, create: bool = False) -> Manifest:
-        if create and not self._manifest.exists():
-            return Manifest()
-        try:
-            stored = json.loads(self._manifest.read_text(encoding="utf-8"))
-            if stored["format_version"] > FORMAT_VERSION:
-                raise ConfigError(
-                    f"{self.path} has format version {stored['format_version']}. Upgrade episweep."
-                )
-            return Manifest(**{key: stored[key] for key in Manifest.__dataclass_fields__})
-        except (OSError, ValueError, TypeError, KeyError):
-            raise ConfigError(
-                f"{self.path} has no readable manifest.json. Name the output folder of a run."
-            ) from None
+        return Manifest() if create and not self._manifest.exists() else Manifest.read(self._manifest)
 
     def save(self, manifest: Manifest) -> None:
-        with replacing(self._manifest) as file:
-            json.dump(asdict(manifest), file, indent=1, ensure_ascii=False)
+        manifest.write(self._manifest)
 
     def records(self) -> list[Record]:
         """The finished cells, in the order of the manifest."""
         return [record for name in self.manifest().cells if (record := Record.read(self.cell(name)))]
+
+    def finished_cells(self) -> list[tuple[Path, Record]]:
+        return [(self.cell(record.cell), record) for record in self.records()]
+
+    def superseded_cells(self) -> list[tuple[Path, Record]]:
+        """The cells that later ones have replaced, oldest first."""
+        found = [(path, record) for path in self.superseded.glob("*") if (record := Record.read(path))]
+        return sorted(found, key=lambda pair: pair[1].began)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -81,7 +72,7 @@ class Folder:
         self._private.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self._private / "lock")
         try:
-            lock.acquire(timeout=3)
+            lock.acquire(timeout=_LOCK_PATIENCE)
         except Timeout:
             raise ConfigError(
                 f"Another run is writing to {self.path}. Wait for it, or choose another output."
@@ -93,38 +84,67 @@ class Folder:
 
     @contextmanager
     def staging(self, name: str, within: Path | None = None) -> Iterator[Path]:
-        """A folder to fill, which then becomes the cell in one step."""
+        """A folder to fill, which then becomes the cell in one step. An earlier attempt is set aside."""
         staged = (within or self.work) / f"{name}-{uuid.uuid4().hex[:8]}"
         staged.mkdir(parents=True)
         try:
             yield staged
-            self.cell(name).parent.mkdir(exist_ok=True)
-            if self.cell(name).exists():  # An earlier attempt that failed.
-                self.cell(name).rename(f"{staged}-old")
-            staged.rename(self.cell(name))
+            cell = self.cell(name)
+            cell.parent.mkdir(exist_ok=True)
+            earlier = self.set_aside(name) if cell.exists() else None
+            staged.rename(cell)
+            if earlier:
+                _return_foreign_files(earlier, cell)
         finally:
             shutil.rmtree(staged, ignore_errors=True)
 
-    def set_aside(self, record: Record) -> None:
-        """Take a stale cell out of the study without destroying it."""
-        target = self.path / "superseded" / f"{record.cell}-{record.attempt}"
-        target.parent.mkdir(exist_ok=True)
-        shutil.rmtree(target, ignore_errors=True)
-        self.cell(record.cell).rename(target)
+    def set_aside(self, name: str) -> Path:
+        """Take a cell out of the study without destroying it, and say where it went."""
+        record = Record.read(self.cell(name))
+        stem = f"{name}-{record.attempt if record else 'unreadable'}"
+        places = (self.superseded / (f"{stem}-{number}" if number > 1 else stem) for number in count(1))
+        target = next(place for place in places if not os.path.lexists(place))
+        self.superseded.mkdir(exist_ok=True)
+        return self.cell(name).rename(target)
 
     def gather(self) -> None:
         """Join the cells' tables, without holding more than a buffer of them in memory."""
-        records = self.records()
-        for table, columns in COLUMNS.items():
+        cells = self.finished_cells()
+        for table in COLUMNS:
             with replacing(self.path / f"{table}.csv") as joined:
-                joined.write(",".join(columns) + "\n")
-                for record in records:
-                    with (self.cell(record.cell) / f"{table}.csv").open(encoding="utf-8", newline="") as part:
-                        part.readline()
-                        shutil.copyfileobj(part, joined)
+                join_tables(table, cells, joined)
+
+    def figures(self) -> list[Path]:
+        """The study's own figures beside its tables."""
+        names = self.manifest().files
+        if names is None:  # The first release wrote these alone.
+            maps = (p for p in self.path.iterdir() if re.fullmatch(r"lockdown_windows_\d+\.png", p.name))
+            return sorted(filter(is_own_figure, maps))
+        return [path for name in names if (path := self.path / Path(name).name).is_file()]
+
+    def replace_figures(self, stem: str, images: Sequence[bytes]) -> None:
+        """Write STEM_1.png and so on in place of the earlier ones, passing over names that are taken."""
+        for earlier in self.figures():
+            earlier.unlink()
+        paths = (self.path / f"{stem}_{number}.png" for number in count(1))
+        chosen = list(zip(images, (path for path in paths if not os.path.lexists(path)), strict=False))
+        manifest, names = self.manifest(), [path.name for _, path in chosen]
+        if manifest.files != names:
+            manifest.files = names
+            self.save(manifest)
+        for image, path in chosen:
+            path.write_bytes(image)
 
     def tidy(self) -> None:
         """Remove what an interrupted run left behind."""
         shutil.rmtree(self.work, ignore_errors=True)
-        for partial in self.path.glob(".*.partial"):
+        for partial in self.path.glob(f".*{PARTIAL}"):
             partial.unlink(missing_ok=True)
+
+
+def _return_foreign_files(earlier: Path, cell: Path) -> None:
+    """What the user had put into a cell's folder stays where they put it."""
+    if record := Record.read(earlier):
+        for path in set(earlier.iterdir()) - set(record.own_files(earlier)):
+            if not os.path.lexists(cell / path.name):
+                path.rename(cell / path.name)

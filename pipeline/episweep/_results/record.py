@@ -9,6 +9,21 @@ from typing import Any
 
 from episweep._files import digest, replacing
 
+# For cells of the first release, which did not list their files.
+_USUAL_FILES = (
+    *("cell.json", "config.yaml", "errors.txt"),
+    *(f"{table}.csv" for table in ("results", "metrics", "series", "losses", "scores", "draws")),
+)
+_PNG_HEADER = 200  # Bytes, within which Matplotlib names itself.
+
+
+def is_own_figure(path: Path) -> bool:
+    """The best evidence there is in a folder of the first release: a PNG that Matplotlib drew."""
+    if path.suffix != ".png" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return b"Matplotlib" in file.read(_PNG_HEADER)
+
 
 @dataclass
 class Record:
@@ -33,6 +48,20 @@ class Record:
     # Per parameter: truth, estimate, lower, upper and spread as medians over the fits, and a date.
     summary: dict[str, dict[str, Any]] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
+    code: str = ""  # A hash of episweep's source, with the built-in plugins.
+    model_file: str | None = None  # "" for a model that no file declared; None where it was not recorded.
+    files: list[str] | None = None  # What episweep wrote to the cell's folder.
+
+    @property
+    def version(self) -> str:
+        """The release that made the cell, and what tells edits of it apart."""
+        return "+".join(filter(None, [self.versions.get("episweep", "unknown"), self.code[:8]]))
+
+    def own_files(self, folder: Path) -> list[Path]:
+        """The files in the cell's folder, without any that someone else has put there."""
+        if self.files is not None:
+            return [path for name in self.files if (path := folder / Path(name).name).is_file()]
+        return [path for path in sorted(folder.iterdir()) if path.name in _USUAL_FILES or is_own_figure(path)]
 
     @property
     def estimator(self) -> str:
@@ -48,6 +77,8 @@ class Record:
         return {key.removesuffix(".name"): value for key, value in flat.items()}
 
     def write(self, folder: Path) -> None:
+        """The last step in filling a new folder."""
+        self.files = sorted({"cell.json", *(path.name for path in folder.iterdir())})
         with replacing(folder / "cell.json") as file:
             json.dump(dataclasses.asdict(self), file, indent=1, ensure_ascii=False, default=str)
 
@@ -88,6 +119,8 @@ def describe_cells(records: Sequence[Record], ignore: Sequence[str] = ()) -> dic
     settings = {
         r.cell: {key: value for key, value in r.settings.items() if key not in ignore} for r in records
     }
+    for record in _on_changed_files(records):
+        settings[record.cell]["data.contents"] = record.data_hash[:6]
 
     def differing(cells: list[str], of_method: bool) -> list[str]:
         keys = dict.fromkeys(
@@ -119,6 +152,15 @@ def describe_cells(records: Sequence[Record], ignore: Sequence[str] = ()) -> dic
         )
         for cell, flat in settings.items()
     }
+
+
+def _on_changed_files(records: Sequence[Record]) -> list[Record]:
+    """The cells that read the same file in the same way as others, but found something else in it."""
+    readers: dict[str, list[Record]] = {}
+    for record in records:
+        if record.data_hash and record.config["data"].get("path"):
+            readers.setdefault(digest(record.config["data"]), []).append(record)
+    return [r for group in readers.values() if len({r.data_hash for r in group}) > 1 for r in group]
 
 
 def _short(key: str) -> str:

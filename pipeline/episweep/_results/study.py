@@ -1,40 +1,70 @@
 """An output folder as Python programs see it."""
 
+import io
 import os
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from episweep._results.folder import Folder
-from episweep._results.tables import read_table
+from episweep._results.folder import SUPERSEDED, Folder
+from episweep._results.record import Record
+from episweep._results.tables import join_tables, read_table
 
 
 class Study:
-    """The results in an output folder. `results`, `metrics` and `series` are its CSV files as data frames."""
+    """The results in an output folder. `results`, `metrics` and `series` are its CSV files as data frames.
+
+    It also opens DIR/superseded, and the folder of a single cell.
+    """
 
     def __init__(self, output: str | os.PathLike[str]) -> None:
         self._folder = Folder(output)
-        self._folder.manifest()
         self.output: Path = self._folder.path
+        self._loose_cells = _loose_cells(self.output)
+        if self._loose_cells is None:
+            self._folder.manifest()
 
     @cached_property
     def results(self) -> Any:
-        return read_table(self.output / "results.csv")
+        return self._table("results")
 
     @cached_property
     def metrics(self) -> Any:
-        return read_table(self.output / "metrics.csv")
+        return self._table("metrics")
 
     @cached_property
     def series(self) -> Any:
-        return read_table(self.output / "series.csv")
+        return self._table("series")
 
     @property
     def failed(self) -> list[str]:
         """The cells that failed."""
-        return [record.cell for record in self._folder.records() if record.status == "failed"]
+        return [record.cell for _, record in self._cells() if record.status == "failed"]
+
+    def _cells(self) -> list[tuple[Path, Record]]:
+        return self._folder.finished_cells() if self._loose_cells is None else self._loose_cells
+
+    def _table(self, table: str) -> Any:
+        gathered = self.output / f"{table}.csv"
+        if self._loose_cells is None and gathered.exists() and self._folder.manifest().gathered:
+            return read_table(gathered)
+        joined = io.StringIO(newline="")
+        join_tables(table, self._cells(), joined)
+        joined.seek(0)
+        return read_table(joined)
 
     def __repr__(self) -> str:
         from episweep._views.terminal import summary_text
 
-        return summary_text(self._folder)
+        return summary_text([record for _, record in self._cells()], self.output)
+
+
+def _loose_cells(path: Path) -> list[tuple[Path, Record]] | None:
+    """The cells of a folder that is a part of a study. None for any other."""
+    if (path / "manifest.json").exists():
+        return None
+    if record := Record.read(path):
+        return [(path, record)]
+    if path.name == SUPERSEDED and (path.parent / "manifest.json").exists():
+        return Folder(path.parent).superseded_cells()
+    return None

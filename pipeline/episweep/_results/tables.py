@@ -2,18 +2,20 @@
 
 import csv
 import math
-from collections.abc import Iterable, Sequence
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from episweep._files import replacing
+from episweep._results.record import Record
 
 # Columns are only ever added, at the end.
 COLUMNS = {
     "results": (
         *("cell", "model", "data", "noise", "noise_level", "lockdown_start", "lockdown_end", "estimator"),
         *("replicate", "status", "message", "parameter", "truth", "estimate", "lower", "upper", "seconds"),
-        *("spread", "region", "date"),
+        *("spread", "region", "date", "version"),
     ),
     "metrics": ("cell", "estimator", "metric", "value"),
     "series": (
@@ -23,7 +25,7 @@ COLUMNS = {
 }
 TEXT = (
     *("cell", "model", "data", "noise", "estimator", "status", "message", "parameter", "region", "date"),
-    *("metric", "name", "flag"),
+    *("metric", "name", "flag", "version"),
 )
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
@@ -37,28 +39,57 @@ def spreadsheet_safe(value: Any) -> Any:
     return value
 
 
+class _Rows:
+    """A CSV writer whose lines end in a newline, and which also quotes a lone carriage return."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+        self.writer = csv.writer(self, lineterminator="\r\n")  # It quotes the characters of its line end.
+
+    def write(self, line: str) -> int:
+        return self._file.write(line[:-2] + "\n")
+
+
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with replacing(path) as file:
-        writer = csv.writer(file, lineterminator="\n")
+        writer = _Rows(file).writer
         writer.writerow(map(spreadsheet_safe, columns))
         writer.writerows(map(spreadsheet_safe, row) for row in rows)
 
 
-def read_table(path: Path) -> Any:
+def join_tables(table: str, cells: Iterable[tuple[Path, Record]], joined: TextIO) -> None:
+    """One table over the cells' folders. A cell of an earlier release gains the columns added since."""
+    columns = COLUMNS[table]
+    joined.write(",".join(columns) + "\n")
+    for folder, record in cells:
+        with (folder / f"{table}.csv").open(encoding="utf-8", newline="\n") as part:
+            added = columns[part.readline().count(",") + 1 :]
+            if not added:
+                shutil.copyfileobj(part, joined)
+                continue
+            tail = [record.version if column == "version" else "" for column in added]
+            _Rows(joined).writer.writerows([*row, *tail] for row in _old_rows(part))
+
+
+def _old_rows(part: TextIO) -> Iterator[list[str]]:
+    """The first release left a carriage return within a cell unquoted."""
+    stand_in = "\uffff"  # No character, so no text holds it.
+    for row in csv.reader(line.replace("\r\n", "\n").replace("\r", stand_in) for line in part):
+        yield [cell.replace(stand_in, "\r") for cell in row]
+
+
+def read_table(source: Path | TextIO) -> Any:
     """A data frame, with text as it was before `spreadsheet_safe`."""
     import pandas as pd
 
-    with path.open(encoding="utf-8") as file:
-        header = file.readline().rstrip("\n").split(",")
-    text = [column for column in header if column in TEXT]
-    blanks = {column: [""] for column in header if column not in text}
+    numbers = {column for columns in COLUMNS.values() for column in columns} - set(TEXT)
     table = pd.read_csv(
-        path,
-        dtype=dict.fromkeys(text, str),
+        source,
+        dtype=dict.fromkeys(TEXT, str),
         keep_default_na=False,
-        na_values=blanks,
+        na_values={column: [""] for column in numbers},
     )
-    for column in text:
+    for column in table.columns.intersection(TEXT):
         if table[column].str.startswith("'").any():
             table[column] = table[column].str.replace(r"^'(?=[' ]*[=+\-@\t\r])", "", regex=True)
     return table

@@ -121,15 +121,8 @@ class Cell:
         named = [
             _file_digest(text) for key in ("estimator", "reporting") for text in _texts(self.config[key])
         ]
-        return digest(
-            [
-                self.config,
-                self.data_hash,
-                named,
-                _core_code(),
-                [(plugin.version, plugin.code) for plugin in self.plugins],
-            ]
-        )
+        plugins = [(plugin.version, plugin.code) for plugin in self.plugins]
+        return digest([self.config, self.data_hash, named, own_code(), plugins])
 
 
 def _identifying(options: Any) -> dict[str, Any]:
@@ -160,5 +153,9 @@ def _file_digest(text: str) -> str:
 
 
 @cache
-def _core_code() -> str:
-    return source_digest(PACKAGE)
+def own_code() -> str:
+    """A hash of the core and the built-in plugins."""
+    built_in = {
+        p.code for group in registry().plugins.values() for p in group.values() if p.package == "episweep"
+    }
+    return digest([source_digest(PACKAGE), sorted(built_in)])

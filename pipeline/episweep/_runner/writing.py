@@ -19,7 +19,7 @@ from episweep._contracts.outcome import Fit, Outcome
 from episweep._files import replacing
 from episweep._results.record import Record
 from episweep._results.tables import COLUMNS, write_table
-from episweep._runner.cell import Cell
+from episweep._runner.cell import Cell, own_code
 from episweep._runner.curves import fitted_curves
 from episweep._runner.guard import FAULTS
 from episweep._runner.replicates import Scored
@@ -96,7 +96,10 @@ def _write_common(
     series: list[list[Any]],
     faults: Mapping[str, str],
 ) -> None:
-    write_table(folder / "results.csv", COLUMNS["results"], results)
+    record.versions = _versions() | {plugin.package: plugin.version for plugin in cell.plugins}
+    record.code, record.model_file = own_code(), cell.model_file
+    version = record.version
+    write_table(folder / "results.csv", COLUMNS["results"], ([*row, version] for row in results))
     metrics = ([cell.id, record.estimator, name, value] for name, value in record.metrics.items())
     write_table(folder / "metrics.csv", COLUMNS["metrics"], metrics)
     write_table(folder / "series.csv", COLUMNS["series"], series)
@@ -107,7 +110,6 @@ def _write_common(
     if faults:
         with replacing(folder / "errors.txt") as file:
             file.write("\n".join(f"{message}\n{trace}" for message, trace in faults.items()))
-    record.versions = _versions() | {plugin.package: plugin.version for plugin in cell.plugins}
     record.write(folder)
 
 

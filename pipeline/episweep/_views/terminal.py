@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -12,8 +13,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-from episweep._results.folder import Folder
 from episweep._results.record import Record, describe_cells
+from episweep._text import printable
 
 _MOST_CELLS = 40
 
@@ -35,7 +36,7 @@ class Reporter:
     """Says nothing but warnings, as a library should."""
 
     def warn(self, message: str) -> None:
-        print(f"Warning: {message}", file=sys.stderr)
+        print(f"Warning: {printable(message)}", file=sys.stderr)
 
     def note(self, message: str) -> None:
         pass
@@ -55,7 +56,7 @@ class TerminalReporter(Reporter):
     """A bar on a terminal; a line per cell in a log."""
 
     def note(self, message: str) -> None:
-        print(message, file=sys.stderr)
+        print(printable(message), file=sys.stderr)
 
     @contextmanager
     def running(self, cells: int, fits: int) -> Iterator[None]:
@@ -101,8 +102,17 @@ def remarks(record: Record) -> list[str]:
     ]
 
 
-def print_summary(folder: Folder, out: Console) -> None:
-    records = folder.records()
+def mixed_versions(records: list[Record]) -> str:
+    """A remark for a study whose cells were not all made by the same code."""
+    versions = Counter(record.version for record in records)
+    counts = ", ".join(f"{count} by {version}" for version, count in versions.items())
+    return f"The cells were made by different versions of episweep: {counts}." if len(versions) > 1 else ""
+
+
+def print_summary(records: list[Record], path: Path, out: Console) -> None:
+    def say(text: str, style: str | None = None) -> None:
+        out.print(printable(text), style=style, soft_wrap=True)
+
     names = describe_cells(records)
     scenarios: dict[str, list[Record]] = {}
     # What went wrong comes first in a study too long to show.
@@ -111,18 +121,19 @@ def print_summary(folder: Folder, out: Console) -> None:
     ]:
         scenarios.setdefault(names[record.cell][1], []).append(record)
     for scenario, cells in scenarios.items():
-        out.print(f"\n{scenario}" if scenario else "", style="bold", soft_wrap=True)
+        say(f"\n{scenario}" if scenario else "", "bold")
         if any(record.summary for record in cells):
             out.print(_table(cells, names, brief=len(records) > 8))
         for note in dict.fromkeys(note for record in cells for note in record.notes):
-            out.print(f"Data: {note}", soft_wrap=True)
+            say(f"Data: {note}")
         for record in cells:
             status = "" if record.status == "ok" else f" {record.status}"
             for remark in remarks(record)[: 1 if len(records) > 8 else 3]:
-                out.print(f"{names[record.cell][0]}{status}: {remark}", style="yellow", soft_wrap=True)
+                say(f"{names[record.cell][0]}{status}: {remark}", "yellow")
     counts = ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in records).items())
     more = f" The first {_MOST_CELLS} are shown." if len(records) > _MOST_CELLS else ""
-    out.print(f"\nCells: {counts or 'none finished'}.{more}\nResults: {folder.path}", soft_wrap=True)
+    say(f"\nCells: {counts or 'none finished'}.{more} {mixed_versions(records)}".rstrip())
+    say(f"Results: {path}")
 
 
 def _table(cells: list[Record], names: dict[str, tuple[str, str]], brief: bool) -> Table:
@@ -160,11 +171,11 @@ def _table(cells: list[Record], names: dict[str, tuple[str, str]], brief: bool) 
     for column in used:
         table.add_column(column, overflow="fold")
     for row in rows:
-        table.add_row(*(row[column] for column in used))
+        table.add_row(*(printable(row[column]) for column in used))
     return table
 
 
-def summary_text(folder: Folder) -> str:
+def summary_text(records: list[Record], path: Path) -> str:
     text = io.StringIO()
-    print_summary(folder, console(text))
+    print_summary(records, path, console(text))
     return text.getvalue().strip("\n")

@@ -18,7 +18,7 @@ from episweep._views.drawing import PALETTE, render
 from episweep._views.report import charts
 from episweep._views.report.ranking import LEAST_PAIRS, LEVEL, Board, leaderboard
 from episweep._views.report.window_map import window_maps
-from episweep._views.terminal import interval, number, remarks
+from episweep._views.terminal import interval, mixed_versions, number, remarks
 
 _MOST_PANELS = 36
 
@@ -54,10 +54,7 @@ def write_report(folder: Folder) -> Path:
             skipped.setdefault((names[record.cell][0], reason), []).append(names[record.cell][1])
 
     maps = [render(drawing) for drawing in window_maps(records)[:_MOST_PANELS]]
-    for stale in folder.path.glob("lockdown_windows_*.png"):
-        stale.unlink()
-    for count, image in enumerate(maps, 1):
-        (folder.path / f"lockdown_windows_{count}.png").write_bytes(image)
+    folder.replace_figures("lockdown_windows", maps)
 
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
@@ -77,6 +74,7 @@ def write_report(folder: Folder) -> Path:
     page = environment.get_template("report.html.jinja").stream(
         manifest=manifest,
         records=records,
+        versions=mixed_versions(records),
         scenarios=scenarios,
         ranked=[scenario for scenario in scenarios if scenario.boards],
         real=[scenario for scenario in real if scenario.fitted],
@@ -90,7 +88,7 @@ def write_report(folder: Folder) -> Path:
         time_charts=list(map(render, _time_charts(scenarios, colours))),
         real_charts=list(map(render, _real_charts(folder, real, colours))),
         # Read one at a time, as the page is written.
-        figures_of=lambda record: _figures(folder.cell(record.cell)),
+        figures_of=lambda record: _figures(record.own_files(folder.cell(record.cell))),
     )
     path = folder.path / "report.html"
     with replacing(path) as file:
@@ -183,10 +181,10 @@ def _real_charts(folder: Folder, scenarios: list[Scenario], colours: dict[str, s
     return drawings + charts.faceted(panels)
 
 
-def _figures(cell: Path) -> Iterator[tuple[str, bytes]]:
+def _figures(files: list[Path]) -> Iterator[tuple[str, bytes]]:
     """The fit, then the method's own figures. Losses and gradient checks stay in the folder and MLflow."""
-    for path in sorted(cell.glob("*.png"), key=lambda path: (path.stem != "fit", path.stem)):
-        if path.stem not in ("loss", "gradient_steps"):
+    for path in sorted(files, key=lambda path: (path.stem != "fit", path.stem)):
+        if path.suffix == ".png" and path.stem not in ("loss", "gradient_steps"):
             yield path.stem, path.read_bytes()
 
 

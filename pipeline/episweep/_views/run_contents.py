@@ -1,0 +1,100 @@
+"""What a cell's MLflow run holds: parameters, metrics, losses and files."""
+
+import csv
+import math
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from episweep._files import digest
+from episweep._results.record import Record, shown
+from episweep._views.relocation import local_path
+
+_MOST_STEPS = 500
+# MLflow's limits.
+_LONGEST_KEY, _LONGEST_PARAMETER = 250, 6000
+_SAME_ESTIMATE = 1e-6
+
+
+def fill(client: Any, run: Any, record: Record, folder: Path) -> None:
+    """The run ends last, so one that is still running is known to be incomplete."""
+    from mlflow.entities import Metric, Param
+
+    stamp, run_id = int(1000 * record.ended), run.info.run_id
+    points = [(name, value, 0) for name, value in record.metrics.items()]
+    points += _traces(folder / "losses.csv")
+    keys = _distinct_keys(name for name, _, _ in points)
+    uploaded = {(key, m.step) for key in run.data.metrics for m in client.get_metric_history(run_id, key)}
+    settings = _settings(record)
+    client.log_batch(
+        run_id,
+        metrics=[
+            Metric(keys[name], value, stamp, step)
+            for name, value, step in points
+            if not math.isnan(value) and (keys[name], step) not in uploaded
+        ],
+        params=[
+            Param(key, shown(settings[name])[:_LONGEST_PARAMETER])
+            for name, key in _distinct_keys(settings).items()
+            if key not in run.data.params
+        ],
+    )
+    upload(client, run, record.own_files(folder))
+    client.set_terminated(run_id, "FAILED" if record.status == "failed" else "FINISHED", stamp)
+
+
+def upload(client: Any, run: Any, files: Iterable[Path]) -> None:
+    """Local artifacts are copied here, as MLflow would go on using a run's place from before a move."""
+    local = local_path(run.info.artifact_uri)
+    for path in files:
+        if local:
+            local.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, local / path.name)
+        else:
+            client.log_artifact(run.info.run_id, str(path))
+
+
+def shows_the_same_numbers(run: Any, record: Record) -> bool:
+    """Whether a cell that has run again, as after an upgrade, came out as its earlier run shows it."""
+    keys = _distinct_keys(record.metrics)
+    compared = [
+        math.isclose(run.data.metrics[keys[name]], value, rel_tol=_SAME_ESTIMATE, abs_tol=_SAME_ESTIMATE**2)
+        for name, value in record.metrics.items()
+        if name != "seconds" and keys[name] in run.data.metrics and math.isfinite(value)
+    ]
+    return run.data.tags.get("status") == record.status != "failed" and bool(compared) and all(compared)
+
+
+def _settings(record: Record) -> dict[str, Any]:
+    # Under `options`, what only one method has sorts after the keys that the interface offers first.
+    own = f"options.{record.estimator}."
+    settings = {re.sub(r"^estimator\.", own, key): value for key, value in record.settings.items()}
+    window = record.config["lockdown"]["window"] or [None]
+    return settings | {"lockdown.start": window[0], "lockdown.end": window[-1]}
+
+
+def _distinct_keys(names: Iterable[str]) -> dict[str, str]:
+    """Per name a key that MLflow accepts. Names that would share one, as A/B and A&B, get a suffix."""
+    sharing: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        key = re.sub(r"[^\w\-. ]|^\.|\.(?=\.)", "_", name)[:_LONGEST_KEY]
+        sharing.setdefault(key, []).append(name)
+    return {
+        name: key if len(group) == 1 or name == key else f"{key[: _LONGEST_KEY - 7]}-{digest(name)[:6]}"
+        for key, group in sharing.items()
+        for name in group
+    }
+
+
+def _traces(path: Path) -> Iterator[tuple[str, float, int]]:
+    if not path.exists():
+        return
+    with path.open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    stride = math.ceil(len(rows) / _MOST_STEPS) or 1
+    for step in sorted({*range(0, len(rows), stride), len(rows) - 1} - {-1}):
+        for name, value in zip(header[1:], rows[step][1:], strict=True):
+            if value:
+                yield name if name.startswith("loss") else f"path.{name}", float(value), step
