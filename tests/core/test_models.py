@@ -1,3 +1,4 @@
+import ctypes
 import pickle
 
 import numpy as np
@@ -6,6 +7,7 @@ import torch
 import yaml
 
 from episweep import ConfigError, Model, System
+from episweep._models.printing import shared_source
 from helpers import central_differences, fit, problem
 
 
@@ -128,3 +130,51 @@ def test_a_problem_holds_no_truth_and_cannot_be_changed():
         posed.observations.values["I"][0] = 1
     with pytest.raises(TypeError, match="read-only"):
         posed.bounds["beta"] = (0, 1)
+
+
+@pytest.mark.parametrize("rate", ["gamma * min(I, 1e20)", "gamma * max(-1e20, I)"])
+def test_a_far_cap_changes_nothing(rate):
+    model, values = Model(decay(rate)), {"gamma": 0.3, "N": 5}
+    for state in (np.array([[4.1, 1.0]]), torch.tensor([[4.1, 1.0]], dtype=torch.float64)):
+        assert model.rhs(0.0, state, values).tolist() == [[-0.3 * 4.1, 0.3 * 4.1]]
+    assert System(model, values).solve([2.0])[0, 0] == pytest.approx(5 * np.exp(-0.6), rel=1e-8)
+
+
+@pytest.mark.parametrize("point", [(4.0, 1.0), (0.05, 3.0), (2.0, 2.0), (-1.0, 0.1), (0.1, 0.1)])
+def test_choices_and_their_derivatives_match_autograd_also_at_ties(point):
+    def reference(x):
+        i, e, gamma = x
+        floor, cap = torch.tensor([0.1, 1e20], dtype=torch.float64)
+        inner = torch.minimum(torch.minimum(i, e), cap)
+        return gamma * torch.maximum(inner, floor) + torch.minimum(gamma * e, torch.tanh(i).abs())
+
+    model = Model(decay("gamma * max(min(min(I, E), 1e20), 0.1) + min(gamma * E, abs(tanh(I)))"))
+    x, values = torch.tensor([*point, 0.3], dtype=torch.float64), {"gamma": 0.3}
+    rate, slopes = reference(x).item(), torch.autograd.functional.jacobian(reference, x).numpy()
+    for state in (np.array(point), x[:2]):
+        assert float(model.rhs(0.0, state, values)[1]) == pytest.approx(rate, rel=1e-14)
+        found = np.concatenate([np.asarray(part)[1] for part in model.jacobians(0.0, state, values)])
+        np.testing.assert_allclose(found, slopes, rtol=1e-13)
+
+    def compiled(kind, y):
+        arrays = np.array(y), np.array([0.3, 5.0, 1.0, 1.0]), np.zeros(4)
+        pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in arrays]
+        model._callback(kind, ()).ctypes(0.0, *pointers)
+        return arrays[-1]
+
+    forward = compiled("forward", [*point, 2.0, 3.0])
+    np.testing.assert_allclose(forward[[1, 3]], [rate, slopes @ [2, 3, 1]], rtol=1e-13)
+    np.testing.assert_allclose(compiled("adjoint", [*point, 0.0, 1.0])[:3], slopes, rtol=1e-13)
+
+
+def test_source_grows_linearly_with_nested_choices():
+    def length(depth):
+        rate = "gamma * I"
+        for level in range(depth):
+            rate = f"{('min', 'max')[level % 2]}({rate}, {level + 100})"
+        symbolic = Model(decay(rate))._symbolic
+        lines, results = shared_source([*symbolic.rhs, *symbolic.jacobian(symbolic.rhs)])
+        return sum(map(len, [*lines, *results]))
+
+    assert length(8) < 2.5 * length(4)
+    assert length(16) < 2.5 * length(8)

@@ -2,6 +2,7 @@
 
 import keyword
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -104,11 +105,13 @@ def declare(source: Mapping[str, Any]) -> Declaration:
 def read_model_file(path: str) -> dict[str, Any]:
     import yaml
 
+    from episweep._yaml import bounded_yaml
+
     try:
-        source = yaml.safe_load(Path(path).expanduser().read_bytes())
+        source = yaml.safe_load(bounded_yaml(Path(os.path.expanduser(path))))
     except OSError as error:
         raise ConfigError(f"Cannot read model.path '{path}': {error.strerror}. Check the path.") from None
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, ValueError) as error:
         raise ConfigError(
             f"The model file '{path}' is not valid YAML: {' '.join(str(error).split())}"
         ) from None

@@ -1,37 +1,89 @@
-"""Users' formulas to SymPy through an allow-list, and SymPy back to source code."""
+"""Users' formulas to SymPy, through an allow-list and within limits."""
 
 import ast
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import sympy
-from sympy.printing.str import StrPrinter
 
 from episweep._errors import ConfigError
+from episweep._limits import (
+    MAX_DERIVATIVE_OPERANDS,
+    MAX_FORMULA_CHARACTERS,
+    MAX_FORMULA_DEPTH,
+    MAX_FORMULA_OPERANDS,
+    bracket_depth,
+)
+from episweep._models.functions import Abs, Expression, Maximum, Minimum, Tanh
+from episweep._models.growth import operands
+from episweep._models.printing import FUNCTIONS, source
 
-Expression = Any
+__all__ = ["FUNCTIONS", "Expression", "parse", "source"]
 
-_OPERATORS: dict[type, Callable[..., Expression]] = {
+_CHAINED: dict[type, Callable[..., Expression]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
 }
-_UNARY = {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")} | {
-    "abs": sympy.Abs
+_SIGNS: dict[type, Callable[..., Expression]] = {ast.USub: operator.neg, ast.UAdd: operator.pos}
+_UNARY = {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos")} | {
+    "tanh": Tanh,
+    "abs": Abs,
 }
-_BINARY = {"min": sympy.Min, "max": sympy.Max}
+_BINARY = {"min": Minimum, "max": Maximum}
+_LARGEST_EXACT = 100_000  # Exact powers of larger numbers can exhaust memory.
+_LONGEST_QUOTE = 120
 
 
 def parse(text: str, symbols: Mapping[str, Expression]) -> Expression:
     """Read arithmetic on `symbols`. `^` is a power, as modellers write it."""
+    reader = _Reader(text, symbols)
+    reader.limit(len(text), MAX_FORMULA_CHARACTERS, "characters")
+    reader.limit(bracket_depth(text), MAX_FORMULA_DEPTH, "levels of brackets")
+    try:
+        tree = ast.parse(text.strip().replace("^", "**"), mode="eval").body
+        leaves = sum(isinstance(node, ast.Name | ast.Constant) for node in ast.walk(tree))
+        reader.limit(leaves, MAX_FORMULA_OPERANDS, "names and numbers")
+        expression = reader.convert(tree, depth=0)
+    except (RecursionError, MemoryError):  # Python's parser has limits of its own, far above ours.
+        raise reader.refusal("is past the limit on a formula's size. Simplify it.") from None
+    except (SyntaxError, ValueError, OverflowError, TypeError):
+        raise reader.refusal("cannot be read. Write it like beta * S * I / N.") from None
+    reader.limit(operands(expression)[1], MAX_DERIVATIVE_OPERANDS, "names and numbers in its derivative")
+    return expression
 
-    def convert(node: ast.AST) -> Expression:
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
+
+
+class _Reader:
+    def __init__(self, text: str, symbols: Mapping[str, Expression]) -> None:
+        self._shown = _shortened(text)
+        self._symbols = symbols
+
+    def refusal(self, reason: str) -> ConfigError:
+        return ConfigError(f"The formula '{self._shown}' {reason}")
+
+    def limit(self, amount: int, limit: int, unit: str) -> None:
+        if amount > limit:
+            raise self.refusal(f"is past the limit of {limit:,} {unit}. Simplify it.")
+
+    def convert(self, node: ast.AST, depth: int) -> Expression:
+        self.limit(depth, MAX_FORMULA_DEPTH, "nested functions and powers")
+        # Python nests a long sum to the left, one level a term.
+        chain = []
+        while isinstance(node, ast.BinOp) and type(node.op) in _CHAINED:
+            chain.append(node)
+            node = node.left
+        result = self._finite(self._operand(node, depth))
+        for link in reversed(chain):
+            result = self._finite(_CHAINED[type(link.op)](result, self.convert(link.right, depth)))
+        return result
+
+    def _operand(self, node: ast.AST, depth: int) -> Expression:
         match node:
             case ast.Constant(value=int() | float() as value) if math.isfinite(value):
                 whole = value == int(value) and abs(value) <= 64
@@ -39,61 +91,29 @@ def parse(text: str, symbols: Mapping[str, Expression]) -> Expression:
             case ast.Name(id=name):
                 if name == "pi":
                     return sympy.Float(math.pi, 17)
-                if name not in symbols:
-                    raise ConfigError.unknown(f"name in the formula '{text}':", name, symbols)
-                return symbols[name]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                a, b = convert(left), convert(right)
-                if isinstance(op, ast.Pow) and a.is_number and b.is_number:
-                    return sympy.Float(math.pow(a, b), 17)  # Exact powers can exhaust memory.
-                return _OPERATORS[type(op)](a, b)
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](convert(operand))
+                if name not in self._symbols:
+                    raise ConfigError.unknown(f"name in the formula '{self._shown}':", name, self._symbols)
+                return self._symbols[name]
+            case ast.BinOp(left, ast.Pow(), right):
+                base, power = self.convert(left, depth + 1), self.convert(right, depth + 1)
+                if base.is_number and power.is_number:
+                    return sympy.Float(math.pow(base, power), 17)
+                return base**power
+            case ast.UnaryOp(op, operand) if type(op) in _SIGNS:
+                return _SIGNS[type(op)](self.convert(operand, depth))
             case ast.Call(ast.Name(id=name), [argument], []) if name in _UNARY:
-                return _UNARY[name](convert(argument))
+                return _UNARY[name](self.convert(argument, depth + 1))
             case ast.Call(ast.Name(id=name), [first, second], []) if name in _BINARY:
-                return _BINARY[name](convert(first), convert(second))
-        raise ConfigError(
-            f"The formula '{text}' holds '{ast.unparse(node)}', which is not allowed. "
+                return _BINARY[name](self.convert(first, depth + 1), self.convert(second, depth + 1))
+        raise self.refusal(
+            f"holds '{_shortened(ast.unparse(node))}', which is not allowed. "
             f"Use numbers, names, + - * / ** and {', '.join([*_UNARY, *_BINARY])}."
         )
 
-    try:
-        expression = convert(ast.parse(text.strip().replace("^", "**"), mode="eval").body)
-    except (SyntaxError, ValueError, OverflowError, RecursionError, TypeError):
-        raise ConfigError(f"The formula '{text}' cannot be read. Write it like beta * S * I / N.") from None
-    if expression.has(sympy.zoo, sympy.nan, sympy.oo, sympy.I):
-        raise ConfigError(f"The formula '{text}' has no finite real value. Look for a division by zero.")
-    return expression
-
-
-class _Printer(StrPrinter):  # type: ignore[misc]
-    """Prints with names that NumPy, Numba and torch share, and `abs` in place of branches."""
-
-    def _print_Float(self, number: Expression) -> str:
-        return repr(float(number))
-
-    def _print_Exp1(self, _: Expression) -> str:
-        return repr(math.e)
-
-    def _print_Function(self, call: Expression) -> str:
-        if call.is_number:  # torch's functions refuse plain numbers.
-            return f"({float(call)!r})"
-        return f"{call.func.__name__.lower()}({self._print(call.args[0])})"
-
-    def _print_Pow(self, power: Expression, rational: bool = True) -> str:
-        return str(super()._print_Pow(power, rational=True))
-
-    def _print_Heaviside(self, step: Expression) -> str:
-        return f"((1 + sign({self._print(step.args[0])}))/2)"
-
-    def _print_LatticeOp(self, choice: Expression) -> str:
-        a, b = self._print(choice.args[0]), self._print(choice.func(*choice.args[1:]))
-        return f"(({a} + {b} {'+' if choice.func is sympy.Max else '-'} abs({a} - ({b})))/2)"
-
-
-FUNCTIONS = ("exp", "log", "sin", "cos", "tanh", "sign")
-
-
-def source(expression: Expression) -> str:
-    return str(_Printer().doprint(expression))
+    def _finite(self, expression: Expression) -> Expression:
+        """Asked at each step, so that no step starts from a number too large to compute with."""
+        numbers = expression.atoms(sympy.Number) | ({expression} if expression.is_number else set())
+        if expression.has(sympy.zoo, sympy.I) or not all(map(math.isfinite, numbers)):
+            raise self.refusal("has no finite real value. Look for a division by zero, or a huge number.")
+        large = [n for n in numbers if n.is_Rational and max(abs(n.p), n.q) > _LARGEST_EXACT]
+        return expression.xreplace({number: sympy.Float(number, 17) for number in large})

@@ -1,14 +1,16 @@
 """The SymPy form of a declaration, from which every equation is derived."""
 
 from collections.abc import Callable, Mapping, Sequence
-from importlib import import_module
 from typing import Any
 
 import sympy
 
 from episweep._errors import ConfigError
+from episweep._limits import MAX_EXPANDED_TERMS
 from episweep._models.declaration import Declaration
-from episweep._models.expressions import FUNCTIONS, Expression, parse, source
+from episweep._models.expressions import Expression, parse
+from episweep._models.growth import expanded_terms
+from episweep._models.printing import namespace, shared_source
 
 
 class Symbolic:
@@ -58,16 +60,18 @@ class Symbolic:
 
     def function(self, expressions: Sequence[Expression], library: str) -> Callable[..., list[Any]]:
         """A Python function of (t, states, parameters) that runs on `library`: numpy or torch."""
+        choices, results = shared_source(expressions)
         code = "\n    ".join(
             [
                 "def evaluate(t, x, p):",
                 *self.unpack("x", expressions),
-                f"return [{', '.join(map(source, expressions))}]",
+                *choices,
+                f"return [{', '.join(results)}]",
             ]
         )
-        namespace = {name: getattr(import_module(library), name) for name in FUNCTIONS}
-        exec(code, namespace)  # Printed from the allow-listed tree; holds no text of the user's.
-        evaluate: Callable[..., list[Any]] = namespace["evaluate"]
+        names = namespace(library)
+        exec(code, names)  # Printed from the allow-listed tree; holds no text of the user's.
+        evaluate: Callable[..., list[Any]] = names["evaluate"]
         return evaluate
 
     def unpack(self, states: str, expressions: Sequence[Expression]) -> list[str]:
@@ -85,6 +89,11 @@ class Symbolic:
 
         Keys are the exponents. None when some rate has no such form.
         """
+        if any(expanded_terms(equation) > MAX_EXPANDED_TERMS for equation in self.rhs):
+            raise ConfigError(
+                f"model: multiplied out, an equation is past the limit of {MAX_EXPANDED_TERMS:,} terms. "
+                "Simplify it, or choose an estimator that needs no linear rates, such as gauss_newton."
+            )
         symbols = [self.symbols[name] for name in unknowns]
         terms: dict[tuple[int, ...], list[Expression]] = {}
         for row, equation in enumerate(self.rhs):
