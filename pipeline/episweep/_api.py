@@ -41,26 +41,17 @@ def fit(
     import pandas as pd
     import yaml
 
-    from episweep._config.overrides import as_value, key_of
-    from episweep._runner.plan import new_output
+    from episweep._config.overrides import as_value
 
     if not isinstance(dataframe, pd.DataFrame):
         raise ConfigError(
             f"fit() takes a pandas DataFrame, not {type(dataframe).__name__}. "
             "For a file, use run() with data=file."
         )
-    listed = _listed(overrides)
-    typed = [entry.partition("=")[2] for entry in listed if key_of(entry) == "output"]
-    folder = Folder(output or (typed[-1] if typed else new_output()))
-    folder.check_usable()
-
     files = {"data.path": (_as_csv(dataframe), "csv")}
     is_file = isinstance(model, os.PathLike) or (isinstance(model, str) and model.endswith((".yaml", ".yml")))
     if isinstance(model, Mapping):
         files["model.path"] = yaml.safe_dump(dict(model), sort_keys=False), "yaml"
-    paths = {
-        key: folder.path / "inputs" / f"{digest(text)[:16]}.{ending}" for key, (text, ending) in files.items()
-    }
     settings = {
         "data.time": time,
         "data.observe": observe,
@@ -68,16 +59,21 @@ def fit(
         "model.population": population,
         "model.initial": initial,
         "model.path": model if is_file else None,
-        "output": folder.path,
-        **paths,
     }
     groups = {
         "data": "file",
         "model": model if isinstance(model, str) and not is_file else None,
         "estimator": estimator,
     }
-    arguments = [f"{key}={value}" for key, value in groups.items() if value] + listed
+    arguments = [f"{key}={value}" for key, value in groups.items() if value] + _listed(overrides)
     arguments += [f"{key}={as_value(value)}" for key, value in settings.items() if value is not None]
+
+    folder = Folder(output or _named_output(arguments))
+    folder.check_usable()
+    paths = {
+        key: folder.path / "inputs" / f"{digest(text)[:16]}.{ending}" for key, (text, ending) in files.items()
+    }
+    arguments += [f"{key}={as_value(path)}" for key, path in {"output": folder.path, **paths}.items()]
 
     new = [
         path
@@ -94,6 +90,16 @@ def fit(
             with suppress(OSError):
                 path.unlink() if path.is_file() else path.rmdir()
         raise
+
+
+def _named_output(arguments: Sequence[str]) -> str | os.PathLike[str]:
+    """The folder that the command would write to."""
+    from episweep._cli import _study_arguments
+    from episweep._config.compose import Composer
+    from episweep._runner.plan import new_output
+
+    options = _study_arguments(arguments)
+    return Composer(options.config_dir).output(options.overrides, options.multirun) or new_output()
 
 
 def _as_csv(frame: Any) -> str:

@@ -4,12 +4,10 @@ import dataclasses
 import enum
 import json
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra import version
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
@@ -17,20 +15,23 @@ from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.utils import setup_globals
-from hydra.errors import HydraException
+from hydra.core.override_parser.types import Override
+from hydra.core.utils import JobRuntime, setup_globals
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from episweep._config.overrides import GROUPS, key_of, parse, quoted
+from episweep._config.bounded import BoundedRepository, check_cells, sweep_size
+from episweep._config.output import ignored_subdir, resolved_output, stated_output
+from episweep._config.overrides import GROUPS, OUTPUT_KEYS, escaped, key_of, parse, quoted
 from episweep._config.registry import registry
+from episweep._config.resolving import Config, Resolved, explained, resolve
 from episweep._errors import ConfigError
 from episweep._files import conf_folder
-from episweep._models.declaration import read_model_file
+from episweep._yaml import bounded_yaml
 
-Config = dict[str, Any]
 _PROVIDER = "episweep plugins"
+_SELECTS_GRIDS = ("experiment", "grids", "hydra")
+_ONE_OUTPUT = "output and tracking cannot be swept: a study has one of each."
 
 
 class Composer:
@@ -39,6 +40,7 @@ class Composer:
     def __init__(self, config_dir: str | None = None) -> None:
         version.setbase("1.3")
         setup_globals()
+        JobRuntime().set("name", "episweep")
         OmegaConf.register_new_resolver(
             "episweep.example", lambda name: str(conf_folder() / "examples" / name), replace=True
         )
@@ -58,74 +60,154 @@ class Composer:
                     "user", f"file://{Path(folder).absolute()}", SearchPathQuery(provider="schema")
                 )
         self.loader = ConfigLoaderImpl(search_path)
+        self.loader.repository = BoundedRepository(search_path)
+        self.warnings: list[str] = []
+        self._clock = OmegaConf.create()  # Its cache gives ${now:...} one value in every cell.
         self._compositions: dict[tuple[str, ...], DictConfig] = {}
 
     def choices(self, group: str) -> list[str]:
         return sorted(self.loader.get_group_options(group))
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
-        with _explained():
+        with explained():
             return self.loader.load_configuration("config", list(overrides), RunMode.RUN)
 
     def cells(self, typed: Sequence[str], multirun: bool) -> tuple[list[Config], DictConfig]:
         """Each cell's resolved configuration, and Hydra's own form of the first."""
+        cells, composed = self.sweep(typed, multirun)
+        return [cell.config for cell in cells], composed
+
+    def sweep(
+        self, typed: Sequence[str], multirun: bool, regions: Callable[[Config], int] = lambda _: 1
+    ) -> tuple[list[Resolved], DictConfig]:
+        """As `cells`. `regions` tells into how many cells a configuration will split."""
+        output, typed = self.output(typed, multirun), self._completed(typed)
+        first = self._first(typed, multirun)
+        first_job, first_composed = self._job(self._pick(first))
+        with explained():
+            stated = stated_output(first_job, first_composed.hydra, sweeps=False)
+            self.warnings = ignored_subdir(first_composed.hydra)
+        cells: list[Resolved] = []
+        for overrides in self._combinations(typed, multirun):
+            job, composed = self._job(overrides)
+            with explained():
+                if stated_output(job, composed.hydra, sweeps=False) != stated:
+                    raise ConfigError(_ONE_OUTPUT)
+                job.output = output and escaped(output)
+            OmegaConf.copy_cache(self._clock, job)
+            cells.append(resolve(job, given=set(map(key_of, overrides))))
+            OmegaConf.copy_cache(job, self._clock)
+            if len(cells) == 1:  # All that share the first cell's data share its regions.
+                alike = self._size([e for e in first if _section(e) not in ("data", *_SELECTS_GRIDS)])
+                check_cells(alike * regions(cells[0].config))
+            check_cells(len(cells))
+        _share_options([cell.config["estimator"] for cell in cells])
+        return cells, first_composed
+
+    def output(self, typed: Sequence[str], multirun: bool) -> str | None:
+        """The output folder that a command names. Interpolations take the first cell's values."""
+        entries = self._completed(typed)
+        count = self._count(entries, multirun)
+        first = self._first(entries, multirun)
+        if self._size([entry for entry in first if key_of(entry) in OUTPUT_KEYS]) > 1:
+            raise ConfigError(_ONE_OUTPUT)
+        overrides = self._pick(first)
+        job, composed = self._job(overrides)
+        with explained():
+            sweeps = count > 1 or multirun or composed.hydra.get("mode") == RunMode.MULTIRUN
+            stated = stated_output(job, composed.hydra, sweeps)
+        if stated is None or "${" not in stated:
+            return stated
+        whole = self.compose(overrides)
+        with explained():
+            output = resolved_output(stated, whole, typed)
+        OmegaConf.copy_cache(whole, self._clock)
+        return output
+
+    def _completed(self, typed: Sequence[str]) -> list[str]:
         keys = set(map(key_of, typed))
         implied = ["data=file"] if "data.path" in keys and not keys & {"data", "experiment"} else []
-        cells = self._composed([*implied, *typed], multirun)
-        first, composed = next(cells)
-        configs = [first, *(config for config, _ in cells)]
-        # In a sweep over methods, an option goes to those that have it.
-        own = [
-            registry().find("estimator", config["estimator"]["name"]).defaults().keys() for config in configs
-        ]
-        offered = {key for options in own for key in options}
-        for config, options in zip(configs, own, strict=True):
-            for key in offered - options:
-                config["estimator"].pop(key, None)
-        return configs, composed
+        return [*implied, *map(self._with_experiment_file, typed)]
 
-    def _composed(self, typed: Sequence[str], multirun: bool) -> Iterator[tuple[Config, DictConfig]]:
-        for overrides in self._expand([self._with_experiment_file(entry) for entry in typed]):
-            job, composed = self._job(overrides)
-            grids: list[list[str]] = [[]]
-            if multirun or composed.hydra.mode == RunMode.MULTIRUN:
-                with _explained():
-                    params = [
-                        f"{key}={value}"
-                        for key, value in (composed.hydra.sweeper.get("params") or {}).items()
-                    ]
-                    grids = [[*params, *grid] for grid in job.get("grids") or [[]]]
-            given = {key_of(entry) for entry in overrides}
-            for grid in grids:
-                for extra in self._expand([entry for entry in grid if key_of(entry) not in given]):
-                    cell, composed = self._job([*extra, *overrides]) if extra else (job, composed)
-                    yield _resolve(cell, given | set(map(key_of, extra))), composed
+    def _count(self, typed: Sequence[str], multirun: bool) -> int:
+        """The number of cells, from one composition for each preset."""
+        self._size(typed)
+        repeats = self._size([entry for entry in typed if _section(entry) not in _SELECTS_GRIDS])
+        sample = [entry if _section(entry) in _SELECTS_GRIDS else self._pick([entry])[0] for entry in typed]
+        count = 0
+        for overrides in self._expand(sample):
+            for grid in self._grids(overrides, multirun):
+                count += repeats * self._size(grid)
+                check_cells(count)
+        return count
 
-    def _job(self, overrides: Sequence[str]) -> tuple[DictConfig, DictConfig]:
-        """A cell's configuration without Hydra's own node, and the composition that it started from.
+    def _first(self, typed: Sequence[str], multirun: bool) -> list[str]:
+        """The overrides, still as sweeps, of the grid that holds the first cell."""
+        return [*self._grids(self._pick(typed), multirun)[0], *typed]
 
-        Composing takes a tenth of a second, so cells that differ only in values share one composition.
-        """
-        values = [
-            entry for entry in overrides if entry.startswith("++") and not key_of(entry).startswith("hydra")
-        ]
-        structure = tuple(entry for entry in overrides if entry not in values)
+    def _combinations(self, typed: Sequence[str], multirun: bool) -> Iterator[list[str]]:
+        for overrides in self._expand(typed):
+            for grid in self._grids(overrides, multirun):
+                for extra in self._expand(grid) if grid else [[]]:
+                    yield [*extra, *overrides]
+
+    def _grids(self, overrides: Sequence[str], multirun: bool) -> list[list[str]]:
+        """What the configuration itself sweeps, less the keys that `overrides` set."""
+        given = set(map(key_of, overrides))
+        composed = self._composition(overrides)
+        with explained():
+            asked = multirun or any(_sets_sweeper(entry) for entry in overrides)
+            if not asked and composed.hydra.get("mode") != RunMode.MULTIRUN:
+                return [[]]
+            has_grids = bool(composed.get("grids")) or any(_section(key) == "grids" for key in given)
+        job = self._job(overrides)[0] if has_grids else composed
+        with explained():
+            params = OmegaConf.select(composed, "hydra.sweeper.params", default={}) or {}
+            shared = [f"{key}={value}" for key, value in params.items()]
+            grids = job.get("grids") or [[]]
+            if not isinstance(grids, ListConfig | list) or not all(map(_is_grid, grids)):
+                raise ConfigError(
+                    "grids takes lists of overrides, as in [[seed=1], [seed=2, noise=poisson]]."
+                )
+            return [[entry for entry in [*shared, *grid] if key_of(entry) not in given] for grid in grids]
+
+    def _composition(self, overrides: Sequence[str]) -> DictConfig:
+        """Composing takes a tenth of a second, so cells that differ only in values share one composition."""
+        structure = tuple(entry for entry in overrides if not _is_value(entry))
         if structure not in self._compositions:
             self._compositions[structure] = self.compose(structure)
-        composed = self._compositions[structure]
-        with _explained():
+            with explained():
+                _check_launcher(self._compositions[structure].hydra)
+        return self._compositions[structure]
+
+    def _job(self, overrides: Sequence[str]) -> tuple[DictConfig, DictConfig]:
+        """A cell's configuration without Hydra's own node, and the composition that it started from."""
+        composed = self._composition(overrides)
+        values = list(filter(_is_value, overrides))
+        with explained():
             job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
             self.loader._apply_overrides_to_config(OverridesParser.create().parse_overrides(values), job)
         return job, composed
 
+    def _parsed(self, typed: Sequence[str]) -> list[Override]:
+        # The last mention of a key wins, but a mapping adds to a group's choice.
+        lines = {(key_of(entry), "={" in entry): parse(entry).input_line or "" for entry in typed}
+        with explained():
+            return OverridesParser.create(self.loader).parse_overrides(list(lines.values()))
+
+    def _size(self, typed: Sequence[str]) -> int:
+        with explained():
+            return sweep_size(self._parsed(typed))
+
+    def _pick(self, typed: Sequence[str]) -> list[str]:
+        """The first combination."""
+        return self._expand(typed)[0]
+
     def _expand(self, typed: Sequence[str]) -> list[list[str]]:
-        # The last mention of a key wins.
-        lines = {key_of(entry) + "{" * ("={" in entry): parse(entry).input_line or "" for entry in typed}
-        with _explained():
-            parsed = OverridesParser.create(self.loader).parse_overrides(list(lines.values()))
+        parsed = self._parsed(typed)
+        with explained():
+            sweep_size(parsed)
             combinations = BasicSweeper.split_arguments(parsed, None)[0]
-        if not combinations:
-            raise ConfigError("A sweep has no values: check its glob(...) or range(...).")
         for entry in {entry for combination in combinations for entry in combination}:
             group, value = key_of(entry), entry.partition("=")[2].strip("'\"")
             if (
@@ -147,63 +229,45 @@ class Composer:
         if not path.is_file():
             raise ConfigError(f"The experiment file '{path}' does not exist. Check the path.")
         name = "file_" + re.sub(r"\W", "_", path.stem, flags=re.ASCII)
-        with _explained():
+        bounded_yaml(path)
+        with explained():
             ConfigStore.instance().store(
                 group="experiment", name=name, node=OmegaConf.load(path), package="_global_"
             )
         return f"experiment={quoted(name)}"
 
 
+def _section(override: str) -> str:
+    return re.split(r"[./]", key_of(override))[0]
+
+
+def _is_value(override: str) -> bool:
+    return override.startswith("++") and not key_of(override).startswith("hydra")
+
+
+def _sets_sweeper(override: str) -> bool:
+    return key_of(override).startswith("hydra.sweeper.params") and not override.startswith("~")
+
+
+def _is_grid(grid: Any) -> bool:
+    return isinstance(grid, ListConfig | list) and all(isinstance(entry, str) for entry in grid)
+
+
+def _check_launcher(hydra: DictConfig) -> None:
+    if not isinstance(OmegaConf.select(hydra, "launcher._target_"), str):
+        raise ConfigError("hydra.launcher is not a launcher. Choose one, as in hydra/launcher=joblib.")
+
+
+def _share_options(estimators: Sequence[Config]) -> None:
+    """In a sweep over methods, an option goes to those that have it."""
+    own = [registry().find("estimator", estimator["name"]).defaults().keys() for estimator in estimators]
+    offered = {key for options in own for key in options}
+    for estimator, options in zip(estimators, own, strict=True):
+        for key in offered - options:
+            estimator.pop(key, None)
+
+
 def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return dataclasses.asdict(value)
     return value.value if isinstance(value, enum.Enum) else str(value)
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        yield
-    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError) as error:
-        text = str(error).partition("Config search path")[0].partition("    full_key")[0]
-        cause = f" ({str(error.__cause__).splitlines()[0]})" if str(error.__cause__ or "") else ""
-        raise ConfigError(f"Cannot compose the configuration: {' '.join(text.split())}{cause}") from None
-
-
-def _resolve(job: DictConfig, given: set[str]) -> Config:
-    """A plain mapping that holds the model's declaration and the estimator's options in full."""
-    with _explained():
-        config: Any = OmegaConf.to_container(job, resolve=True)
-    config.pop("grids", None)
-    model = config["model"]
-    declaration = {key: value for key, value in model.items() if key not in ("path", "population", "initial")}
-    if model.get("path"):
-        for key in given:
-            if key.startswith("model.") and key.split(".")[1] in declaration:
-                raise ConfigError(
-                    f"{key} has no effect beside model.path. Make the change in the model file."
-                )
-        declaration = read_model_file(str(model["path"]))
-    config["model"] = {
-        "declaration": declaration,
-        "population": model.get("population"),
-        "initial": model.get("initial") or {},
-    }
-
-    # `options.NAME` reaches one method of a sweep; `estimator.OPTION` on the command line still wins.
-    estimator, options = config["estimator"], config.get("options") or {}
-    estimators, metrics = registry().plugins["estimator"], registry().plugins["metric"]
-    for name, entries in options.items():
-        if name not in estimators and name not in metrics:
-            raise ConfigError.unknown("estimator or metric under options", name, [*estimators, *metrics])
-        if not isinstance(entries, dict):
-            raise ConfigError(f"options.{name} takes options by name, as in options.{name}.OPTION=VALUE.")
-    for key, value in options.get(estimator["name"], {}).items():
-        if f"estimator.{key}" in given:
-            continue
-        typed_within = any(other.startswith(f"estimator.{key}.") for other in given) and isinstance(
-            value, dict
-        )
-        estimator[key] = {**value, **estimator[key]} if typed_within else value
-    config["options"] = {name: entries for name, entries in options.items() if name in metrics}
-    return dict(config)

@@ -13,8 +13,12 @@ from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException
 
 from episweep._errors import ConfigError
+from episweep._limits import MAX_NESTING, bracket_depth
 
 GROUPS = ("experiment", "model", "data", "noise", "estimator")
+# Their values are text in which interpolations work.
+OUTPUT_KEYS = ("output", "hydra.run.dir", "hydra.sweep.dir")
+_REMOVABLE_FROM_HYDRA = re.compile(r"hydra\.(sweeper\.params\..+|launcher\.[^_].*)")
 # Their values are text even when they look like numbers, functions or interpolations.
 _TEXT = re.compile(
     r"output|tracking\.(uri|experiment)|.*[._](path|column)|data\.(time|region|sheet|time_format|observe\..*)"
@@ -30,9 +34,17 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
+def escaped(text: str) -> str:
+    """Text in which OmegaConf finds no interpolation."""
+    return re.sub(r"(\\*)\$\{", lambda found: 2 * found[1] + r"\${", text)
+
+
 def quoted(text: str) -> str:
     """A Hydra value that stands for exactly this text."""
-    text = re.sub(r"(\\*)\$\{", lambda found: 2 * found[1] + r"\${", text)
+    return _in_quotes(escaped(text))
+
+
+def _in_quotes(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + ("\\'" if found[2] else ""), text) + "'"
 
 
@@ -55,22 +67,33 @@ def parse(typed: str) -> Override:
         raise ConfigError(
             f"'{typed}' is neither a command nor an override of the form key=value. See episweep --help."
         )
+    if left.startswith("~") and re.match(r"hydra\b", key) and not _REMOVABLE_FROM_HYDRA.fullmatch(key):
+        raise ConfigError(f"{key} cannot be removed: Hydra needs it. Leave out ~{key}.")
+    if max(bracket_depth(value), key.count(".")) > MAX_NESTING:
+        raise ConfigError(f"{key[:60]} is past the limit of {MAX_NESTING} levels of nesting. Simplify it.")
     if key in GROUPS and not left.startswith("~") and not value.startswith("{"):
         left = key
     elif not left.startswith("~") and not key.startswith("hydra") and "/" not in key:
         left = "++" + key
 
-    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})*,0\d\d(,\d{3})*", value) and not _TEXT.fullmatch(key):
+    is_text = key in OUTPUT_KEYS or bool(_TEXT.fullmatch(key))
+    is_sweeper_param = key.startswith("hydra.sweeper.params.") and not left.startswith("~")
+    if key.startswith("hydra.sweeper.params") and not left.startswith("~"):
+        left = "++" + key
+    if (is_sweeper_param or (key in OUTPUT_KEYS and "${" in value)) and value[:1] not in "'\"":
+        value = _in_quotes(value)
+    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})*,0\d\d(,\d{3})*", value) and not is_text:
         raise ConfigError(f"Commas separate the values of a sweep. Write {key}={value.replace(',', '')}.")
-    literal = value == "null" or value[:1] in "'\"[" or not _TEXT.fullmatch(key)
-    for attempt in [value] * literal + [_as_text(value)]:
+    literal = value == "null" or value[:1] in "'\"[" or not is_text
+    for attempt in [value, _as_text(value)] if literal else [_as_text(value)]:
         try:
             return _parser().parse_overrides([left + equals + attempt])[0]
         except HydraException:
-            if value[:1] in "[{" and not _TEXT.fullmatch(key):
+            if value[:1] in "[{" and not is_text:
                 break
+    shown = f"of {key}" if "tracking" in typed else typed  # Its URI may hold a password.
     raise ConfigError(
-        f"Cannot read the override {typed}. Close every bracket, and put text with special characters in "
+        f"Cannot read the override {shown}. Close every bracket, and put text with special characters in "
         f"""quotes that the shell keeps, as in "{key}=['a (b)','ü']"."""
     )
 

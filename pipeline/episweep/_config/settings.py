@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from annotated_types import Ge, Gt, Le, Lt
 
+from episweep._limits import MAX_REPLICATES
 from episweep._validation import STRICT_KEYS
 
 Finite = Annotated[float, Gt(-math.inf), Lt(math.inf)]
@@ -73,7 +74,7 @@ class Settings:
     metrics: list[str] | None = None
     options: dict[str, dict[str, Any]] = field(default_factory=dict)
     seed: Annotated[int, Ge(0)] = 0
-    replicates: Annotated[int, Ge(1)] = 1
+    replicates: Annotated[int, Ge(1), Le(MAX_REPLICATES)] = 1
     series_replicates: Annotated[int, Ge(0)] = 5
     # These say where results go, not what they are, and are no part of a cell's identity.
     output: str | None = None

@@ -3,13 +3,14 @@
 import datetime
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
+from episweep._config.bounded import check_cells
 from episweep._config.compose import Composer
 from episweep._config.overrides import key_of
 from episweep._config.registry import registry
@@ -36,11 +37,22 @@ class Plan:
 
 
 def expand(composer: Composer, overrides: Sequence[str], multirun: bool) -> Iterator[tuple[Cell, DictConfig]]:
-    configs, composed = composer.cells(overrides, multirun)
-    for config in configs:
-        cell = Cell(config)
-        for changes in cell.generator.variants():
-            yield (Cell({**config, "data": {**config["data"], **changes}}) if changes else cell), composed
+    known: dict[str, Sequence[Mapping[str, Any]]] = {}
+
+    def variants(config: Mapping[str, Any]) -> Sequence[Mapping[str, Any]]:
+        key = repr(config["data"])
+        if key not in known:
+            known[key] = registry().create("data", config["data"]).variants()
+        return known[key]
+
+    sweep, composed = composer.sweep(overrides, multirun, regions=lambda config: len(variants(config)))
+    check_cells(sum(len(variants(resolved.config)) for resolved in sweep))
+    for resolved in sweep:
+        config = resolved.config
+        for changes in variants(config):
+            cell = Cell({**config, "data": {**config["data"], **changes}})
+            cell.model_file = resolved.model_file
+            yield cell, composed
 
 
 def make_plan(overrides: Sequence[str], multirun: bool, config_dir: str | None) -> Plan:
@@ -69,7 +81,7 @@ def make_plan(overrides: Sequence[str], multirun: bool, config_dir: str | None) 
         settings.tracking,
         composer,
         composed,
-        [*registry().faults, *_noise_warnings(overrides, cells.values())],
+        [*registry().faults, *composer.warnings, *_noise_warnings(overrides, cells.values())],
     )
     if plan.launcher == "SlurmLauncher" and not shutil.which("sbatch"):
         raise ConfigError(

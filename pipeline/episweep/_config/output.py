@@ -1,0 +1,58 @@
+"""The output folder, as `output` or Hydra's own keys name it."""
+
+from collections.abc import Sequence
+
+from hydra._internal.config_loader_impl import get_overrides_dirname
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
+
+from episweep._config.overrides import escaped, key_of, parse
+from episweep._errors import ConfigError
+
+
+def stated_output(job: DictConfig, hydra: DictConfig, sweeps: bool) -> str | None:
+    """The folder as it was written, with its interpolations."""
+    run, sweep = _unresolved(hydra.run, "dir"), _unresolved(hydra.sweep, "dir")
+    return _unresolved(job, "output") or ((sweep or run) if sweeps else (run or sweep))
+
+
+def ignored_subdir(hydra: DictConfig) -> list[str]:
+    if _unresolved(hydra.sweep, "subdir"):
+        return ["hydra.sweep.subdir has no effect: each cell's files go to cells/ID in the output folder."]
+    return []
+
+
+def resolved_output(stated: str, whole: DictConfig, typed: Sequence[str]) -> str | None:
+    """`whole` is a full composition, with Hydra's node. It is changed."""
+    naming = whole.hydra.job.config.override_dirname
+    # tracking may hold a password, and output would hold itself.
+    shown = [entry for entry in typed if not key_of(entry).startswith(("hydra", "output", "tracking"))]
+    lines = [(parse(entry).input_line or "").removeprefix("++") for entry in shown]
+    whole.hydra.job.override_dirname = escaped(
+        get_overrides_dirname(
+            OverridesParser.create().parse_overrides(lines),
+            exclude_keys=naming.exclude_keys,
+            item_sep=naming.item_sep,
+            kv_sep=naming.kv_sep,
+        )
+    )
+    OmegaConf.update(whole, "output", stated, force_add=True)
+    outer = HydraConfig.instance().cfg
+    try:
+        HydraConfig.instance().set_config(whole)  # For ${hydra:...}.
+        return _as_folder(whole.output)
+    finally:
+        HydraConfig.instance().cfg = outer
+
+
+def _unresolved(section: DictConfig, key: str) -> str | None:
+    return _as_folder(dict(section.items_ex(resolve=False, keys=[key])).get(key))
+
+
+def _as_folder(value: object) -> str | None:
+    if value is None or value == "":
+        return None
+    if not isinstance(value, str | int | float):
+        raise ConfigError("output takes the path of one folder, as in output=study.")
+    return str(value)

@@ -1,0 +1,101 @@
+"""From one composed configuration to a plain mapping, or to a short error."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from episweep._config.bounded import bounded_interpolations
+from episweep._config.registry import registry
+from episweep._errors import ConfigError
+from episweep._models.declaration import read_model_file
+
+Config = dict[str, Any]
+_EXAMPLES = {"model": "sir", "data": "simulate", "noise": "none", "estimator": "gauss_newton"}
+_LONGEST_REASON = 400
+
+
+@dataclass
+class Resolved:
+    config: Config
+    model_file: str  # Absolute, or "" for a model given by name.
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """For calls into Hydra and OmegaConf, which meet odd input with errors of every kind."""
+    try:
+        with bounded_interpolations():
+            yield
+    except ConfigError:
+        raise
+    except Exception as error:
+        raise ConfigError(f"Cannot compose the configuration: {_reason(error)}") from None
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, RecursionError) or "RecursionError" in str(error):
+        return "it refers to itself, or is nested too deeply. Check its defaults and interpolations."
+    if re.search(r"tracking(\.uri|=)", f"{error} {error.__cause__}"):  # Hydra quotes the value.
+        return "a setting of tracking is not valid. Write it as tracking.uri=URI."
+    text = str(error).partition("Config search path")[0].partition("    full_key")[0]
+    cause = f" ({str(error.__cause__).splitlines()[0]})" if str(error.__cause__ or "") else ""
+    reason = " ".join(f"{text}{cause}".split())
+    return reason[:_LONGEST_REASON] or "a value has the wrong form. Check the overrides and the preset."
+
+
+def _check_sections(config: Config) -> None:
+    for group, example in _EXAMPLES.items():
+        section = config.get(group)
+        if not isinstance(section, dict) or (group != "model" and not isinstance(section.get("name"), str)):
+            raise ConfigError(
+                f"{group} cannot be removed or left unnamed. Choose one, as in {group}={example}."
+            )
+    if not isinstance(config.get("options") or {}, dict):
+        raise ConfigError("options takes options by name, as in options.NAME.OPTION=VALUE.")
+
+
+def resolve(job: DictConfig, given: set[str]) -> Resolved:
+    """A plain mapping that holds the model's declaration and the estimator's options in full."""
+    with explained():
+        config: Any = OmegaConf.to_container(job, resolve=True)
+    _check_sections(config)
+    config.pop("grids", None)
+    model = config["model"]
+    declaration = {key: value for key, value in model.items() if key not in ("path", "population", "initial")}
+    model_file = ""
+    if model.get("path"):
+        for key in given:
+            if key.startswith("model.") and key.split(".")[1] in declaration:
+                raise ConfigError(
+                    f"{key} has no effect beside model.path. Make the change in the model file."
+                )
+        declaration = read_model_file(str(model["path"]))
+        model_file = str(Path(str(model["path"])).expanduser().absolute())
+    config["model"] = {
+        "declaration": declaration,
+        "population": model.get("population"),
+        "initial": model.get("initial") or {},
+    }
+
+    # `options.NAME` reaches one method of a sweep; `estimator.OPTION` on the command line still wins.
+    estimator, options = config["estimator"], config.get("options") or {}
+    estimators, metrics = registry().plugins["estimator"], registry().plugins["metric"]
+    for name, entries in options.items():
+        if name not in estimators and name not in metrics:
+            raise ConfigError.unknown("estimator or metric under options", name, [*estimators, *metrics])
+        if not isinstance(entries, dict):
+            raise ConfigError(f"options.{name} takes options by name, as in options.{name}.OPTION=VALUE.")
+    for key, value in options.get(estimator["name"], {}).items():
+        if f"estimator.{key}" in given:
+            continue
+        typed_within = any(other.startswith(f"estimator.{key}.") for other in given) and isinstance(
+            value, dict
+        )
+        estimator[key] = {**value, **estimator[key]} if typed_within else value
+    config["options"] = {name: entries for name, entries in options.items() if name in metrics}
+    return Resolved(dict(config), model_file)
