@@ -5,9 +5,9 @@ their current values, N, the number m of sensitivity columns, and the m x P deri
 parameters by each column's unknown.
 """
 
-import importlib.util
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import sympy
@@ -68,13 +68,12 @@ def _compile(body: list[str]) -> Any:
     if name not in sys.modules:
         # Numba caches only functions that have a file.
         path = cache_folder() / f"{name}.py"
-        if not path.exists():
+        if not path.exists() or path.read_bytes() != f"{code}\n".encode():
             with replacing(path) as file:
-                file.write(code + "\n")
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
+                file.write(f"{code}\n")
+        # Not imported: that would trust a .pyc file, which may be damaged as well.
+        module = ModuleType(name)
+        exec(compile(code, path, "exec"), vars(module))
         sys.modules[name] = module
     names = vars(sys.modules[name])
     if "compiled" not in names:

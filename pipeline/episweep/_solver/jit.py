@@ -4,49 +4,51 @@ An address is a plain integer, so one cached solver serves every model, and a ca
 about a microsecond where a typed function argument costs fifty.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from episweep._files import cache_folder, source_digest
+from episweep._solver.cache import CheckedCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Numba notices edits only to a function's own file, and the kernels inline one another across files.
 _CACHE = str(cache_folder() / f"numba-{source_digest(Path(__file__).parent)[:16]}")
-_OPTIONS = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
-@contextmanager
-def _own_cache() -> Iterator[None]:
+def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
     try:
-        yield
+        compiled._cache = CheckedCache(function)
     finally:
         numba.config.CACHE_DIR = previous
+    return compiled
 
 
 def jit(function: F) -> F:
-    with _own_cache():
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    return cast(F, _cached(numba.njit(**_OPTIONS)(function), function))
 
 
 def inner(function: F) -> F:
     """For inner loops that allocate nothing: counting references would cost more than their work."""
-    with _own_cache():
-        return cast(F, numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return cast(F, _cached(numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function), function))
 
 
 def callback(function: Callable[..., None]) -> Any:
     vector = types.CPointer(types.float64)
-    with _own_cache():
-        return numba.cfunc(types.void(types.float64, vector, vector, vector), **_OPTIONS)(function)
+    signature = ((types.float64, vector, vector, vector), types.void)
+    # numba.cfunc would compile at once, before the cache can be set.
+    compiled = _cached(CFunc(function, signature, locals={}, options=dict(_OPTIONS)), function)
+    compiled.compile()
+    return compiled
 
 
 def _call(_: Any, address: Any, t: Any, y: Any, p: Any, out: Any, offset: Any) -> Any:
