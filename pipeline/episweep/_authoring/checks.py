@@ -171,11 +171,13 @@ def gradients(estimator: Estimator) -> str:
 
 
 def travels(estimator: Estimator) -> str:
-    from joblib.externals.loky import get_reusable_executor
+    from joblib.externals.loky import ProcessPoolExecutor
 
     problem = _noisy_problem(estimator)
     try:
-        there = get_reusable_executor(1, timeout=20).submit(_numbers, estimator, problem).result()
+        # Not loky's shared executor: joblib takes that for one of its own, and fails on it.
+        with ProcessPoolExecutor(max_workers=1) as worker:
+            there = worker.submit(_numbers, estimator, problem).result()
     except pickle.PicklingError:
         raise AssertionError(
             "it cannot be pickled; hold only options, and open anything else in `prepare`"
