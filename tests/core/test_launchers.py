@@ -1,5 +1,8 @@
 import os
+import signal
 import subprocess
+import sys
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -42,3 +45,34 @@ def test_slurm_without_slurm_is_refused(cli, monkeypatch):
     monkeypatch.setenv("PATH", "")
     status, said = cli("-m", "hydra/launcher=submitit_slurm")
     assert status == 2 and "sbatch" in said and not list(Path().iterdir())
+
+
+def test_the_check_that_an_estimator_travels_and_joblib_share_a_process():
+    script = """
+import episweep, episweep.testing
+episweep.testing.check_estimator("gauss_newton", "travels")
+study = episweep.run(
+    ["-m", "estimator=ols", "seed=1,2", "hydra/launcher=joblib", "tracking.enabled=false", "output=out"]
+)
+assert set(study.results.status) == {"ok"}, study.results.message
+episweep.testing.check_estimator("gauss_newton", "travels")
+"""
+    # In a new process: an earlier sweep in this one would hide the fault.
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_ctrl_c_leaves_no_worker_of_submitit_local(tmp_path, monkeypatch):
+    fit = "(open('running', 'w'), __import__('time').sleep(100))"
+    write_plugin(tmp_path / "site", "episweep-sleepy", "sleepy", fit=fit)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
+    command = subprocess.Popen(
+        [*COMMAND, "-m", "estimator=sleepy", "hydra/launcher=submitit_local", "tracking.enabled=false"],
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    while command.poll() is None and not Path("running").exists():
+        time.sleep(0.05)
+    command.send_signal(signal.SIGINT)
+    assert command.wait(30) == 130
+    with pytest.raises(ProcessLookupError):
+        os.killpg(command.pid, signal.SIGKILL)

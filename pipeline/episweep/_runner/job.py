@@ -5,9 +5,11 @@ import os
 import threading
 import time
 import traceback
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from episweep._config.registry import registry
@@ -15,29 +17,38 @@ from episweep._results.folder import Folder
 from episweep._results.record import Record
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, describe
+from episweep._runner.orders import Orders
 from episweep._runner.replicates import run_cell
 from episweep._runner.writing import write_cell, write_crashed_cell
 from episweep._views.drawing import PALETTE
 
 
 def run_and_store(
-    cell: Cell, folder: Folder, attempt: str, advance: Callable[[], object] = lambda: None
+    cell: Cell,
+    folder: Folder,
+    attempt: str,
+    advance: Callable[[], object] = lambda: None,
+    within: Path | None = None,
 ) -> Record:
     began = time.time()
     try:
         cell.check()
         scored = run_cell(cell, advance)
     except FAULTS as error:
-        return store_crash(cell, folder, attempt, describe(error), traceback.format_exc())
+        return store_crash(
+            cell, folder, attempt, describe(error), trace=traceback.format_exc(), within=within
+        )
     record = _blank_record(cell, attempt, began)
-    with folder.staging(cell.id) as staged:
+    with folder.staging(cell.id, within=within) as staged:
         write_cell(staged, cell, scored, record)
     return record
 
 
-def store_crash(cell: Cell, folder: Folder, attempt: str, message: str, trace: str = "") -> Record:
+def store_crash(
+    cell: Cell, folder: Folder, attempt: str, message: str, trace: str = "", within: Path | None = None
+) -> Record:
     record = _blank_record(cell, attempt, time.time())
-    with folder.staging(cell.id) as staged:
+    with folder.staging(cell.id, within=within) as staged:
         write_crashed_cell(staged, cell, record, message, trace)
     return record
 
@@ -55,24 +66,54 @@ def _blank_record(cell: Cell, attempt: str, began: float) -> Record:
     )
 
 
+def store_loss(cell: Cell, folder: Folder, attempt: str, reason: str) -> None:
+    store_crash(cell, folder, attempt, f"the worker ended without a result: {reason}"[:600])
+
+
 @dataclass
 class Job:
-    """The task function for Hydra's launchers. A job's one override names its cell."""
+    """What a worker is sent. It reads its cell from the orders."""
 
-    output: str
+    folder: Folder
+    orders: Orders
     attempt: str
-    directory: str
-    parent: int
+    directory: str = field(default_factory=os.getcwd)
+    parent: int = field(default_factory=os.getpid)
 
-    def __call__(self, config: Any) -> None:
-        folder = Folder(self.output)
+    def __call__(self, cell_id: str) -> None:
         if os.getppid() == self.parent:
             _end_with_parent(self.parent)
         os.chdir(self.directory)
-        order = folder.work / f"{config.cell}.json"
-        cell = Cell(json.loads(order.read_text(encoding="utf-8")))
-        order.with_suffix(".started").touch()
-        run_and_store(cell, folder, self.attempt)
+        if cell := self.orders.take(cell_id):
+            with _ending_if_withdrawn(self.orders):
+                run_and_store(cell, self.folder, self.attempt, within=self.orders.path)
+
+    def for_hydra(self, config: Any) -> None:
+        """The task function for Hydra's launchers. A job's one override names its cell."""
+        self(config.cell)
+
+    def checkpoint(self, cell_id: str) -> Any:
+        """Lets submitit requeue a job that was preempted, or timed out within `max_num_timeout`."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self, cell_id)
+
+
+@contextmanager
+def _ending_if_withdrawn(orders: Orders) -> Iterator[None]:
+    """submitit's workers ignore SIGTERM, so a cancelled one would compute until it is killed."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(1):
+            if orders.withdrawn():
+                os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 @cache

@@ -1,29 +1,23 @@
 """Runs the missing cells, in this process or through one of Hydra's launchers."""
 
-import json
-import logging
 import os
 import shutil
+import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from hydra._internal.callbacks import Callbacks
-from hydra.core.hydra_config import HydraConfig
-from hydra.core.plugins import Plugins
-from hydra.core.utils import JobRuntime
-from hydra.types import HydraContext
-
-from episweep._config.overrides import quoted
-from episweep._files import replacing
 from episweep._results.record import Record
+from episweep._runner import slurm
 from episweep._runner.cell import Cell
-from episweep._runner.guard import describe
-from episweep._runner.job import Job, run_and_store, store_crash
+from episweep._runner.executors import run_with_hydra, run_with_submitit
+from episweep._runner.job import Job, run_and_store, store_loss
+from episweep._runner.orders import Finished, Orders
 from episweep._runner.plan import Plan
 from episweep._views.terminal import Reporter
 
-Finished = Callable[[Cell], Record | None]
+_SECONDS_TO_CLEAN_UP = 10
 
 
 def launch(plan: Plan, cells: Sequence[Cell], attempt: str, reporter: Reporter) -> None:
@@ -32,86 +26,92 @@ def launch(plan: Plan, cells: Sequence[Cell], attempt: str, reporter: Reporter) 
             # The cells are composed and checked already; Hydra's loop would only do that again.
             for cell in cells:
                 reporter.finished(run_and_store(cell, plan.folder, attempt, reporter.fitted))
-        else:
-            began = {cell.id: _attempt_in(plan, cell) for cell in cells}
-
-            def finished(cell: Cell) -> Record | None:
-                # Also by a worker that an interrupted run left on a cluster.
-                record = Record.read(plan.folder.cell(cell.id))
-                return record if record and record.attempt != began[cell.id] else None
-
-            with _watching(cells, finished, reporter):
-                _through_hydra(plan, cells, attempt, finished)
+            return
+        finished = _new_results(plan, cells, attempt)
+        with _one_interrupt(), _watching(cells, finished, reporter):
+            if plan.launcher == "SlurmLauncher":
+                slurm.Sweep(plan, attempt, finished, reporter).run(cells)
+            else:
+                _in_batches(plan, cells, attempt, finished)
 
 
-def _attempt_in(plan: Plan, cell: Cell) -> str | None:
-    record = Record.read(plan.folder.cell(cell.id))
-    return record.attempt if record else None
+def _new_results(plan: Plan, cells: Sequence[Cell], attempt: str) -> Finished:
+    """Tells a cell's new record from the failed or outdated one that it is to replace."""
+    before = {cell.id: record.attempt for cell in cells if (record := Record.read(plan.folder.cell(cell.id)))}
+    on_cluster = {array.attempt for array in slurm.stored_arrays(plan.folder)}
+    found: dict[str, Record] = {}
+
+    def is_new(record: Record, cell: Cell) -> bool:
+        if record.attempt == attempt:
+            return True
+        # A job of an earlier command may deliver at any moment, and may have run other code or data.
+        arrived = record.attempt != before.get(cell.id)
+        succeeded = record.attempt in on_cluster and record.status != "failed"
+        return (arrived or succeeded) and bool(record.fingerprint) and record.fingerprint == cell.fingerprint
+
+    def finished(cell: Cell) -> Record | None:
+        if cell.id not in found:
+            record = Record.read(plan.folder.cell(cell.id))
+            if record and is_new(record, cell):
+                found[cell.id] = record
+        return found.get(cell.id)
+
+    return finished
 
 
-def _through_hydra(plan: Plan, cells: Sequence[Cell], attempt: str, finished: Finished) -> None:
+def _in_batches(plan: Plan, cells: Sequence[Cell], attempt: str, finished: Finished) -> None:
     """A worker that dies can take its pool along. The cells that were running then get a turn alone."""
-    work = plan.folder.work
-    work.mkdir(exist_ok=True)
-    for cell in cells:
-        with replacing(work / f"{cell.id}.json") as file:
-            json.dump(cell.config, file, default=str)
-    # submitit's local executor starts a whole batch at once, and Slurm limits the size of an array.
-    size = {"LocalLauncher": os.cpu_count() or 1, "SlurmLauncher": 1000}.get(plan.launcher, len(cells))
+    home = plan.folder.jobs / "local"
+    shutil.rmtree(home, ignore_errors=True)  # This also ends the workers that a killed command left.
+    orders = Orders(home / attempt)
+    orders.write(cells)
+    job = Job(plan.folder, orders, attempt)
+    if plan.launcher == "LocalLauncher":  # It starts all that it is given at once.
+        run, size = run_with_submitit, os.cpu_count() or 1
+    else:
+        run, size = run_with_hydra, len(cells)
     batches = [list(cells[first : first + size]) for first in range(0, len(cells), size)][::-1]
-    clean = True
-    while batches:
-        batch = batches.pop()
-        reason = _submit(plan, batch, attempt)
-        left = [cell for cell in batch if not finished(cell)]
-        clean = clean and not left
-        started = [cell for cell in left if (work / f"{cell.id}.started").exists()]
-        if started and len(batch) > 1:
-            batches += filter(
-                None, [[cell for cell in left if cell not in started], *([cell] for cell in started)]
-            )
-        else:
-            for cell in left:
-                store_crash(cell, plan.folder, attempt, f"the worker ended without a result: {reason}"[:600])
-    if clean:  # The launcher's logs are of use only after a fault.
-        shutil.rmtree(plan.folder.path / "launcher", ignore_errors=True)
-
-
-def _submit(plan: Plan, cells: Sequence[Cell], attempt: str) -> str:
-    """Returns what went wrong, if anything did."""
-    config = plan.composer.compose(
-        [
-            f"hydra/launcher={plan.hydra.hydra.runtime.choices['hydra/launcher']}",
-            f"hydra.sweep.dir={quoted(str(plan.folder.path / 'launcher'))}",
-            *(
-                "hydra/job_logging=none",
-                "hydra/hydra_logging=none",
-                "hydra.output_subdir=null",
-                "hydra.job.chdir=false",
-                "hydra.sweep.subdir=.",
-            ),
-        ]
-    )
-    config.hydra.launcher = plan.hydra.hydra.launcher
-    JobRuntime().set("name", "episweep")
-    job = Job(str(plan.folder.path), attempt, os.getcwd(), os.getpid())
-    context = HydraContext(config_loader=plan.composer.loader, callbacks=Callbacks())
-    logging.getLogger("submitit").setLevel(logging.ERROR)
-    outer = HydraConfig.instance().cfg
+    keep_logs = False
     try:
-        HydraConfig.instance().set_config(config)
-        launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=context, task_function=job, config=config
-        )
-        for returned in launcher.launch([[f"+cell={quoted(cell.id)}"] for cell in cells], initial_job_idx=0):
-            _ = returned.return_value  # Raises what the job raised.
-    except OSError:
-        raise
-    except Exception as error:
-        return describe(error)
+        while batches:
+            batch = batches.pop()
+            reason = run(plan, job, batch)
+            left = [cell for cell in batch if not finished(cell)]
+            keep_logs = keep_logs or bool(left)
+            started = [cell for cell in left if orders.worker(cell.id)]
+            if started and len(batch) > 1:
+                batches += filter(
+                    None, [[cell for cell in left if cell not in started], *([cell] for cell in started)]
+                )
+            else:
+                for cell in left:
+                    store_loss(cell, plan.folder, attempt, reason)
     finally:
-        HydraConfig.instance().cfg = outer
-    return "no reason is known"
+        orders.withdraw()
+        if not keep_logs:
+            shutil.rmtree(home, ignore_errors=True)
+
+
+@contextmanager
+def _one_interrupt() -> Iterator[None]:
+    """Ctrl-C often comes twice, from a wrapper or an impatient hand, and would cut the cancelling short."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    deaf_until = 0.0
+
+    def interrupt(*_: object) -> None:
+        nonlocal deaf_until
+        if time.monotonic() >= deaf_until:
+            deaf_until = time.monotonic() + _SECONDS_TO_CLEAN_UP
+            raise KeyboardInterrupt
+
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @contextmanager

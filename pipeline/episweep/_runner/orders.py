@@ -1,0 +1,53 @@
+"""How a command tells its workers what to run: one file for each cell."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from episweep._files import replacing
+from episweep._results.record import Record
+from episweep._runner.cell import Cell
+
+# The record of a cell, once a worker has delivered it.
+Finished = Callable[[Cell], Record | None]
+
+
+class Orders:
+    def __init__(self, home: Path) -> None:
+        self.home = home  # The launcher's logs go here too, and can outlast the orders.
+        self.path = home / "orders"
+
+    def write(self, cells: Sequence[Cell]) -> None:
+        self.path.mkdir(parents=True)
+        for cell in cells:
+            with replacing(self.path / f"{cell.id}.json") as file:
+                json.dump(cell.config, file, default=str)
+
+    def take(self, cell_id: str) -> Cell | None:
+        """The cell to run, unless its order has been withdrawn."""
+        try:
+            config = json.loads((self.path / f"{cell_id}.json").read_text(encoding="utf-8"))
+            with replacing(self.path / f"{cell_id}.started") as file:
+                file.write(str(os.getpid()))
+        except FileNotFoundError:
+            return None
+        return Cell(config)
+
+    def worker(self, cell_id: str) -> int | None:
+        """The id of the process that took the order, if one did."""
+        try:
+            return int((self.path / f"{cell_id}.started").read_text(encoding="utf-8"))
+        except FileNotFoundError:
+            return None
+
+    def withdraw(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)
+
+    def withdrawn(self) -> bool:
+        try:
+            self.path.stat()
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)  # Other errors of a network file system may pass.
+        return False
