@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from episweep import Study
-from helpers import COMMAND, comparable, write_plugin
+from episweep._runner.orders import Orders
+from helpers import COMMAND, cell, comparable, write_plugin
 
 SWEEP = ["-m", "noise=gaussian", "replicates=3", "estimator=gauss_newton,iv,pinn", "options.pinn.steps=20"]
 
@@ -76,3 +77,13 @@ def test_ctrl_c_leaves_no_worker_of_submitit_local(tmp_path, monkeypatch):
     assert command.wait(30) == 130
     with pytest.raises(ProcessLookupError):
         os.killpg(command.pid, signal.SIGKILL)
+
+
+def test_a_worker_gets_the_whole_cell_unless_its_order_is_withdrawn(tmp_path):
+    sent, orders = cell(), Orders(tmp_path)
+    sent.model_file = "mine.yaml"
+    orders.write([sent])
+    received = orders.take(sent.id)
+    assert (received.fingerprint, received.model_file) == (sent.fingerprint, "mine.yaml")
+    orders.withdraw()
+    assert orders.take(sent.id) is None

@@ -23,17 +23,19 @@ class Orders:
         self.path.mkdir(parents=True)
         for cell in cells:
             with replacing(self.path / f"{cell.id}.json") as file:
-                json.dump(cell.config, file, default=str)
+                json.dump({"config": cell.config, "model_file": cell.model_file}, file, default=str)
 
     def take(self, cell_id: str) -> Cell | None:
         """The cell to run, unless its order has been withdrawn."""
         try:
-            config = json.loads((self.path / f"{cell_id}.json").read_text(encoding="utf-8"))
+            order = json.loads((self.path / f"{cell_id}.json").read_text(encoding="utf-8"))
             with replacing(self.path / f"{cell_id}.started") as file:
                 file.write(str(os.getpid()))
         except FileNotFoundError:
             return None
-        return Cell(config)
+        cell = Cell(order["config"])
+        cell.model_file = order["model_file"]
+        return cell
 
     def worker(self, cell_id: str) -> int | None:
         """The id of the process that took the order, if one did."""
