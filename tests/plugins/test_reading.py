@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import episweep
 from episweep import ConfigError
-from episweep_plugins.data._reading import source
+from episweep_plugins.data._reading import containers
 from episweep_plugins.data.file import File
 from helpers import estimates
 
@@ -208,7 +208,7 @@ def test_a_broken_file_is_refused(content, message):
 
 def test_a_file_beyond_the_limit_is_refused_unread():
     with open("big.csv", "wb") as file:
-        file.truncate(source.LARGEST + 1)
+        file.truncate(containers.LARGEST + 1)
     with pytest.raises(ConfigError, match="250 MB"):
         File(path="big.csv", observe={"I": "x"}).generate(None, None)
 

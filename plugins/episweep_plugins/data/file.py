@@ -1,30 +1,28 @@
-import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from episweep import ConfigError, DataGenerator, Dataset, Observations, System
+from episweep import ConfigError, DataGenerator, Dataset, System
 from episweep_plugins.data._reading.options import FileOptions
-
-if TYPE_CHECKING:
-    from episweep_plugins.data._reading.selection import Series
 
 
 @dataclass
 class File(FileOptions, DataGenerator):
-    """A CSV, TSV or xlsx file, as an agency publishes it.
+    """A CSV, TSV, xlsx or Parquet file, also in zip or gzip, as an agency publishes it.
 
-    path, sheet: the file, and its sheet when several would do.
+    path, sheet: the file, and its sheet, or its file in an archive, when several would do.
     time: the column of times, or [YEAR,WEEK]. Not needed for a single column of dates, or dates as columns.
     observe: per observable (X, new_X, cum_X) its column, or several to add up.
     t0: the time of the initial state. Default: the first row. start, end: the rows to keep.
     region_column, region: one region of many, or all.
-    population_column, populations: each region's population: a column, a mapping or a file of two columns.
+    where: per column, the value or the values of the rows to keep.
+    line_list: each row is one case.
+    population_column, populations: each region's population: a column, a mapping or a file.
     truth: per curve, such as Rt, a column of true values.
     encoding, decimal, time_format: for when the file does not settle them. time_format is day_first,
-        month_first, week, month, number or a pattern such as %d.%m.%Y.
+        month_first, week (ISO), mmwr_week, month, number or a pattern such as %d.%m.%Y.
     missing: further texts that mean a missing value.
     duplicates: for several rows per time: error, sum, first or last.
     gaps: an absent or blank new_X is missing, zero, or accumulated in the next count.
@@ -40,10 +38,13 @@ class File(FileOptions, DataGenerator):
 
         if not self.path:
             raise ConfigError("No file is named. Set data.path=FILE.")
-        if not self.observed:
+        counts_rows = len(self.observed) <= 1 and all(n.startswith(("new_", "cum_")) for n in self.observed)
+        if self.line_list and (self.truth or not counts_rows):
             raise ConfigError(
-                "No column is observed. Say what one measures, as in ++data.observe.new_I=cases."
+                "A line list gives one count. Observe one new_X or cum_X, as in data.observe.new_I=cases."
             )
+        if self.line_list and self.duplicates:
+            raise ConfigError("A line list counts every row. Leave out data.duplicates.")
         if self.region is not None and self.region_column is None:
             raise ConfigError("data.region needs data.region_column, the column that names the regions.")
         if self.time_format and self.time_format not in FORMATS and "%" not in self.time_format:
@@ -55,6 +56,7 @@ class File(FileOptions, DataGenerator):
         from episweep_plugins.data._reading.entries import read_entries
         from episweep_plugins.data._reading.selection import region_names
 
+        self._check_observed()
         if self.region_column is None or self.region not in (None, "all", "*"):
             return [{}]
         if not (names := region_names(read_entries(self))):
@@ -64,75 +66,19 @@ class File(FileOptions, DataGenerator):
         return [{"region": name} for name in names]
 
     def generate(self, system: System, rng: np.random.Generator) -> Dataset:
-        from episweep_plugins.data._reading import counts, selection
-        from episweep_plugins.data._reading.entries import read_entries
+        from episweep_plugins.data._reading.assembly import read_dataset
 
-        series = selection.select(read_entries(self), self)
-        periods = counts.periods(series, self)
-        first = float(series.times[0])
-        keep = (series.times >= self._time("start", series, first, -np.inf)) & (
-            series.times <= self._time("end", series, first, np.inf)
-        )
-        if not keep.any():
+        self._check_observed()
+        return read_dataset(self)
+
+    def describe(self) -> tuple[Sequence[str], Mapping[str, Any]] | None:
+        from episweep_plugins.data._reading.description import describe
+
+        return None if self.observed else describe(self)
+
+    def _check_observed(self) -> None:
+        if not self.observed:
             raise ConfigError(
-                "data.start and data.end leave no rows. "
-                f"The file runs from {series.when(0)} to {series.when(-1)}."
+                "No column is observed. Say what one measures, as in data.observe.new_I=cases. "
+                "`episweep read data.path=FILE` describes the file and suggests the settings."
             )
-        first = float(series.times[keep][0])
-        t0 = self._time("t0", series, first, first)
-        if t0 > series.times[keep][-1]:
-            raise ConfigError(
-                f"data.t0={self.t0} lies after the last row. Choose the time at which the outbreak starts."
-            )
-
-        baseline = {}
-        for name in self.observed:
-            if name.startswith(("new_", "cum_")):
-                counts.correct(series, name, self, keep)
-            column = series.values[name]
-            if not np.isfinite(column[keep]).any():
-                raise ConfigError(
-                    f"{name} has no values in these rows{f' of {series.region}' if series.region else ''}. "
-                    "Check data.observe."
-                )
-            if (
-                name.startswith("cum_")
-                and (before := column[(periods[:, 1] <= t0) & np.isfinite(column)]).size
-            ):
-                baseline[name] = float(before[-1])
-
-        zero = 0.0 if not series.entries.dated else t0 if isinstance(self.t0, str) else first
-        observations = Observations(
-            series.times[keep] - zero,
-            {name: series.values[name][keep] for name in self.observed},
-            periods[keep] - zero,
-            datetime.date.fromordinal(int(zero)) if series.entries.dated else None,
-            baseline,
-            series.entries.unit,
-        )
-        if observations.unit != "day":
-            series.notes.append(f"time counts {observations.unit}s, so rates are per {observations.unit}")
-        return Dataset(
-            observations,
-            t0 - zero,
-            true_curves={name: series.values[name][keep] for name in self.truth},
-            population=selection.population(series, self),
-            region=series.region,
-            notes=tuple(series.notes),
-        )
-
-    def _time(self, setting: str, series: "Series", first: float, default: float) -> float:
-        """A date, or a number: the file's own time, or for dated rows the days since the `first`."""
-        value = getattr(self, setting)
-        if not isinstance(value, str):
-            return default if value is None else float(value) + first * series.entries.dated
-        if not series.entries.dated:
-            raise ConfigError(
-                f"data.{setting}={value} is no number, but the file's times are. Give a number."
-            )
-        try:
-            return float(datetime.date.fromisoformat(value).toordinal())
-        except ValueError:
-            raise ConfigError(
-                f"data.{setting}={value} is not a date. Write it as 2020-03-23 or 2020-W13."
-            ) from None

@@ -1,4 +1,4 @@
-"""Dates and ISO weeks, with the order of day and month decided from the whole column."""
+"""Dates and weeks, with the order of day and month decided from the whole column."""
 
 import datetime
 import re
@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep_plugins._types import Array
+from episweep_plugins.data._reading import weeks
 
-FORMATS = ("day_first", "month_first", "week", "month", "number")
+FORMATS = ("day_first", "month_first", "week", "mmwr_week", "month", "number")
 WEEK_NAME = re.compile(r"week|woche|semaine|settimana|semana|^[kc]w$|^wk$", re.IGNORECASE)
 # The beginnings of the months' names in English, German, French, Italian, Spanish, Portuguese and Dutch.
 _MONTHS = (
@@ -34,10 +35,6 @@ _SHAPES = {
     "year_month": r"(\d{4})[-/ ]([a-z]{3,10})[-/ ](\d\d?)",
 }
 _SPREADSHEET_ZERO = datetime.date(1899, 12, 30).toordinal()
-_EXPECTED = (
-    "a date of the calendar. Correct it, or set data.time_format",
-    "an ISO week. For other weeks, such as MMWR's, use a column with their dates",
-)
 _PATTERNS = {shape: re.compile(pattern) for shape, pattern in _SHAPES.items()}
 
 
@@ -53,6 +50,7 @@ class Days:
 
     ordinals: Array
     names_a_period: bool
+    notes: tuple[str, ...] = ()
 
 
 def _month(word: str) -> int:
@@ -88,7 +86,7 @@ def parse_dates(texts: Sequence[str], name: str, time_format: str | None) -> Day
         return None
     if time_format and "%" in time_format:
         return Days(
-            np.array([_by_pattern(text, time_format) for text in texts]), not re.search("%[djx]", time_format)
+            np.array([by_pattern(text, time_format) for text in texts]), not re.search("%[djx]", time_format)
         )
     sample = list(filter(None, texts[:2000]))
     numbers = [
@@ -114,29 +112,53 @@ def parse_dates(texts: Sequence[str], name: str, time_format: str | None) -> Day
     day_first = _is_day_first(texts, short, time_format) if short else True
     weekly = _is_weekly(texts, paired, name, time_format) if paired else True
 
+    numbered = {i: week for i, split in splits.items() if (week := _year_and_week(*split, weekly=weekly))}
+    system = weeks.decide(
+        set(numbered.values()), column=name, time_format=time_format, iso_notation=not paired
+    )
+
     ordinals = np.full(len(texts), np.nan)
     for i, (shape, parts) in splits.items():
         try:
-            ordinals[i] = _date(shape, parts, day_first, weekly).toordinal()
-        except ValueError:
-            raise UnclearDate(i, f"'{texts[i]}' is not {_EXPECTED[shape.startswith('week')]}.") from None
-    return Days(ordinals, all(len(parts) == 2 for _, parts in splits.values()))
+            if i in numbered:
+                weekday = int(parts[2]) if len(parts) > 2 else 1
+                ordinals[i] = weeks.first_day(*numbered[i], system.name).toordinal() + weekday - 1
+            else:
+                ordinals[i] = _date(shape, parts, day_first=day_first).toordinal()
+        except (ValueError, OverflowError):
+            expected = "a date of the calendar. Correct it, or set data.time_format"
+            if i in numbered:
+                expected = (
+                    f"an {weeks.TITLES[system.name]} week. Correct it, or set data.time_format to "
+                    "week for ISO weeks or mmwr_week for MMWR weeks"
+                )
+            raise UnclearDate(i, f"'{texts[i]}' is not {expected}.") from None
+    return Days(
+        ordinals,
+        names_a_period=all(len(parts) == 2 for _, parts in splits.values()),
+        notes=(system.note,) if numbered and system.note else (),
+    )
 
 
-def _by_pattern(text: str, pattern: str) -> float:
+def _year_and_week(shape: str, parts: list[str], *, weekly: bool) -> tuple[int, int] | None:
+    if shape == "week_first":
+        return int(parts[1]), int(parts[0])
+    if shape == "week" or (shape == "week_or_month" and weekly):
+        return int(parts[0]), int(parts[1])
+    return None
+
+
+def by_pattern(text: str, pattern: str) -> float:
     try:
         return datetime.datetime.strptime(text, pattern).toordinal()
     except (ValueError, re.error):
         return np.nan
 
 
-def _date(shape: str, parts: list[str], day_first: bool, weekly: bool) -> datetime.date:
+def _date(shape: str, parts: list[str], *, day_first: bool) -> datetime.date:
     numbers = [int(part) if part.isdigit() else _month(part) for part in parts]
-    if shape.startswith("week"):
-        year, period, *weekday = numbers[::-1] if shape == "week_first" else numbers
-        if shape == "week_or_month" and not weekly:
-            return datetime.date(year, period, 1)
-        return datetime.date.fromisocalendar(year, period, weekday[0] if weekday else 1)
+    if shape == "week_or_month":
+        return datetime.date(numbers[0], numbers[1], 1)
     if shape in ("month_year", "month_of"):
         return datetime.date(max(numbers), min(numbers), 1)
     if shape in ("ymd", "year_month"):
@@ -177,8 +199,8 @@ def _is_day_first(texts: Sequence[str], dates: dict[int, list[str]], time_format
 
 
 def _is_weekly(texts: Sequence[str], dates: dict[int, list[str]], name: str, time_format: str | None) -> bool:
-    if time_format in ("week", "month"):
-        return time_format == "week"
+    if time_format in ("week", "mmwr_week", "month"):
+        return time_format != "month"
     if WEEK_NAME.search(name) or any(int(period) > 12 for _, period in dates.values()):
         return True
     if len({year for year, _ in dates.values()}) > 1 or re.search(
@@ -188,5 +210,6 @@ def _is_weekly(texts: Sequence[str], dates: dict[int, list[str]], name: str, tim
     example = next(iter(dates))
     raise UnclearDate(
         example,
-        f"'{texts[example]}' could be a week or a month. Set data.time_format to week, month or number.",
+        f"'{texts[example]}' could be a week or a month. "
+        "Set data.time_format to week, mmwr_week, month or number.",
     )

@@ -2,64 +2,102 @@
 
 import re
 from dataclasses import dataclass, field
-from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
 from episweep_plugins._types import Array
-from episweep_plugins.data._reading.dates import WEEK_NAME, Days, UnclearDate, looks_like_date, parse_dates
-from episweep_plugins.data._reading.numbers import parse_numbers
+from episweep_plugins.data._reading import names
+from episweep_plugins.data._reading.clock import joined, read_times, time_column
+from episweep_plugins.data._reading.dates import UnclearDate, looks_like_date, parse_dates
+from episweep_plugins.data._reading.filters import filtered_columns, kept_rows
+from episweep_plugins.data._reading.numbers import is_blank, parse_numbers
 from episweep_plugins.data._reading.options import FileOptions
-from episweep_plugins.data._reading.source import folded
 from episweep_plugins.data._reading.table import Column, Table, open_table
 
 TOTAL = re.compile(
     r"\b((sub|grand )?total[es]?|sum|summe|somme|(ins)?gesamt|average|mean|mittelwert)\b", re.IGNORECASE
 )
-_TIME_NAMES = ("time", "t", "day", "date", "week", "datum", "fecha", "zeit")
 _BEGINS_AS_A_TIME = re.compile(r"\d+([-./]\d|\W*$|\.? \w{3,9} \d\d)|\w{3,9} \d\d?, \d{4}")
 POPULATION = "population of the region"
 
 
-@dataclass
+class Part(NamedTuple):
+    """A column, with each entry's value, and 1 where its cell is no number."""
+
+    column: Column
+    values: Array
+    unreadable: Array
+
+    def of(self, rows: NDArray[np.int64]) -> "Part":
+        return Part(self.column, self.values[rows], self.unreadable[rows])
+
+
+@dataclass(kw_only=True)
 class Entries:
-    """One entry per time and row of the file. Times are ordinals when `dated`."""
+    """One entry per time and row of the file that data.where keeps. Times are ordinals when `dated`."""
 
     table: Table
     rows: NDArray[np.int64]
     times: Array
-    # Per observable, true curve or POPULATION: its columns, each with its values and its unreadable cells.
-    parts: dict[str, list[tuple[Column, Array, Array]]]
+    all_times: Array  # The distinct times of the whole file, in order.
+    parts: dict[str, list[Part]]  # Per observable, true curve or POPULATION: the columns to add up.
     regions: Column | None
+    used: set[str]  # The names of the columns that hold the times, values and regions.
     dated: bool
+    time_format: str | None
+    names_periods: bool  # The times are weeks or months, not days.
     marks_the_start: bool
     unit: str = "day"
     wide: bool = False
     notes: list[str] = field(default_factory=list)
 
 
-def read_entries(options: FileOptions) -> Entries:
+def table_of(options: FileOptions) -> Table:
     assert options.path is not None
-    times = [options.time] if isinstance(options.time, str) else options.time or []
-    wanted = options.observed | {name: [column] for name, column in options.truth.items()}
-    wanted |= {POPULATION: [options.population_column]} if options.population_column else {}
-    names = [
-        *times,
-        *(part for given in wanted.values() for name in given for part in {name, *name.split("+")}),
-    ]
-    table = open_table(
+    given = [name for columns in _wanted(options).values() for name in columns]
+    columns = [*options.time_columns, *options.filters, *given]
+    columns += [part for name in given for part in name.split("+")]
+    columns += [options.region_column] if options.region_column else []
+    cells = [options.region or "", *(value for values in options.filters.values() for value in values)]
+    return open_table(
         options.path,
-        options.encoding,
-        options.sheet,
-        sorted([*names, options.region_column or "\0"]),
-        options.region,
+        encoding=options.encoding,
+        sheet=options.sheet,
+        columns=sorted(set(columns)),
+        cells=cells,
     )
-    region = [table.position(options.region_column, "data.region_column")] if options.region_column else []
-    if sum(map(looks_like_date, table.header)) > 2 and not (times and table.has(times[0])):
-        return _wide(table, options, region)
 
+
+def has_dates_as_columns(table: Table, options: FileOptions) -> bool:
+    names_a_column = options.time_columns and table.has(options.time_columns[0])
+    return sum(map(looks_like_date, table.header)) > 2 and not names_a_column and not options.line_list
+
+
+def read_entries(options: FileOptions) -> Entries:
+    table = table_of(options)
+    region = [table.position(options.region_column, "data.region_column")] if options.region_column else []
+    wanted = _wanted(options)
+    if isinstance(options.populations, str) and not table.has(options.population_column or ""):
+        wanted.pop(POPULATION, None)  # It is a column of that other file.
+    read = _wide if has_dates_as_columns(table, options) else _long
+    return read(table, options, wanted, region)
+
+
+def _wanted(options: FileOptions) -> dict[str, list[str]]:
+    wanted = {} if options.line_list else options.observed
+    wanted |= {name: [column] for name, column in options.truth.items()}
+    return wanted | ({POPULATION: [options.population_column]} if options.population_column else {})
+
+
+def _numbers(table: Table, column: Column, name: str, options: FileOptions) -> tuple[Array, Array]:
+    are_counts = name.startswith(("new_", "cum_", POPULATION))
+    return parse_numbers(table, column, options.decimal, options.missing, are_counts=are_counts)
+
+
+def _long(table: Table, options: FileOptions, wanted: dict[str, list[str]], region: list[int]) -> Entries:
     positions = {
         name: [
             table.position(part, "data.observe")
@@ -68,115 +106,77 @@ def read_entries(options: FileOptions) -> Entries:
         ]
         for name, given in wanted.items()
     }
-    clock = [table.position(name, "data.time") for name in times] or [_time_column(table)]
-    table.columns([*clock, *region, *(at for each in positions.values() for at in each)])
+    time = [table.position(name, "data.time") for name in options.time_columns] or [time_column(table)]
+    used = [*time, *region, *(position for each in positions.values() for position in each)]
+    table.columns([*used, *filtered_columns(table, options)])  # In one pass over the file.
     parts = {
-        name: [
-            (column, *parse_numbers(table, column, options.decimal, options.missing))
-            for column in table.columns(each)
-        ]
+        name: [Part(column, *_numbers(table, column, name, options)) for column in table.columns(each)]
         for name, each in positions.items()
     }
-    return _long(
-        table, options, _joined(table.columns(clock)), parts, next(iter(table.columns(region)), None)
+    clock, regions = joined(table.columns(time)), next(iter(table.columns(region)), None)
+    kept = kept_rows(table, options)
+    times = read_times(table, clock, options, kept=kept, regions=regions)
+    has_time = np.isfinite(times.values)
+    if options.line_list:
+        notes = _check_cases_without_time(table, clock, np.flatnonzero(kept & ~has_time), has_time, options)
+    else:
+        filled = np.any([np.isfinite(part.values) for each in parts.values() for part in each], axis=0)
+        skipped = np.flatnonzero(kept & filled & ~has_time)
+        notes = _check_counts_without_time(table, clock, skipped, has_time, regions)
+    rows = np.flatnonzero(kept & has_time)
+    return Entries(
+        table=table,
+        rows=rows,
+        times=times.values[rows],
+        all_times=np.unique(times.values[has_time]),
+        parts={name: [part.of(rows) for part in each] for name, each in parts.items()},
+        regions=regions,
+        used={table.header[position] for position in used},
+        dated=times.dated,
+        time_format=options.time_format,
+        names_periods=times.names_periods,
+        marks_the_start=times.names_periods or names.PERIOD_START.fits(clock.name),
+        unit=times.unit,
+        notes=[*times.notes, *notes],
     )
 
 
-def _time_column(table: Table) -> int:
-    sample = [cells for _, cells in islice(table.body(), 40) if any(cells)]
-    dated = [
-        i
-        for i in range(len(table.header))
-        if 2 * sum(looks_like_date("".join(c[i : i + 1])) for c in sample) > len(sample)
-    ]
-    found = dated or [i for i, name in enumerate(table.header) if folded(name) in _TIME_NAMES]
-    if len(found) != 1:
-        choices = ", ".join(table.header[i] for i in found or range(len(table.header)))
-        raise ConfigError(f"Name the column of times with data.time. Valid choices: {choices}.")
-    return found[0]
+def _check_counts_without_time(
+    table: Table, clock: Column, rows: NDArray[np.intp], has_time: NDArray[np.bool_], regions: Column | None
+) -> list[str]:
+    """Titles, footers and totals have no time, and get a note. A garbled time among them is refused."""
+    first, last = np.flatnonzero(has_time)[[0, -1]]
+    for row in rows.tolist():
+        text = clock.text(row)
+        is_total = TOTAL.search(text) or (regions and TOTAL.search(regions.text(row)))
+        if not is_total and (first < row < last or _BEGINS_AS_A_TIME.match(text)):
+            raise _garbled(table, clock, row, "set data.time_format")
+    lines = ", ".join(map(str, table.lines[rows[:5]]))
+    return [f"rows without a time were left out, as totals: line {lines}"] if rows.size else []
 
 
-def _joined(columns: list[Column]) -> Column:
-    """A year and a week, or a year, a month and a day, as one column."""
-    if len(columns) == 1:
-        return columns[0]
-    if WEEK_NAME.search(columns[0].name):
-        columns = columns[::-1]
-    combinations, codes = np.unique(
-        np.column_stack([column.codes for column in columns]), axis=0, return_inverse=True
+def _check_cases_without_time(
+    table: Table, clock: Column, rows: NDArray[np.intp], has_time: NDArray[np.bool_], options: FileOptions
+) -> list[str]:
+    """A case's date is often unknown, which gets a note. A garbled one is refused."""
+    first, last = np.flatnonzero(has_time)[[0, -1]]
+    for row in rows.tolist():
+        text = clock.text(row)
+        if not is_blank(text, options.missing) and (first < row < last or _BEGINS_AS_A_TIME.match(text)):
+            raise _garbled(table, clock, row, "list it in data.missing")
+    cases = np.count_nonzero(table.widths[rows])  # An empty line is no case.
+    return [f"{cases} rows of the file have no {clock.name}, and were not counted"] if cases else []
+
+
+def _garbled(table: Table, clock: Column, row: int, remedy: str) -> ConfigError:
+    return table.error(
+        row,
+        f"'{clock.text(row)}' in {clock.name} is not a time like those of the other rows. "
+        f"Correct it, or {remedy}.",
     )
-    glue = "-W" if WEEK_NAME.search(columns[1].name) else "-"
-    texts = [
-        glue.join(filter(None, (c.texts[k] for c, k in zip(columns, row, strict=True))))
-        for row in combinations
-    ]
-    return Column(" ".join(column.name for column in columns), texts, codes.ravel().astype(np.int32))
 
 
-def _long(
-    table: Table,
-    options: FileOptions,
-    clock: Column,
-    parts: dict[str, list[tuple[Column, Array, Array]]],
-    regions: Column | None,
-) -> Entries:
-    try:
-        days = parse_dates(clock.texts, clock.name, options.time_format)
-    except UnclearDate as unclear:
-        raise table.error(int(np.argmax(clock.codes == unclear.index)), str(unclear)) from None
-    times = days.ordinals[clock.codes] if days else parse_numbers(table, clock, options.decimal)[0]
-    filled = np.any([np.isfinite(values) for each in parts.values() for _, values, _ in each], axis=0)
-    rows = np.flatnonzero(np.isfinite(times))
-    if not rows.size:
-        example = next(filter(None, clock.texts), None)
-        raise ConfigError(
-            f"The column {clock.name} of '{table.path}' holds no dates or numbers"
-            + (
-                f", but text like '{example[:40]}'. "
-                "Choose another with data.time, or set data.time_format, as in %d.%m.%Y."
-                if example
-                else ". Check the file."
-            )
-        )
-
-    # Titles, footers and totals have no time. A garbled time among them is refused.
-    skipped = np.flatnonzero(filled & ~np.isfinite(times))
-    for row in skipped.tolist():
-        text, labels = clock.text(row), f"{clock.text(row)} {regions.text(row) if regions else ''}"
-        if not TOTAL.search(labels) and (rows[0] < row < rows[-1] or _BEGINS_AS_A_TIME.match(text)):
-            raise table.error(
-                row,
-                f"'{text}' in {clock.name} is not a time like those of the other rows. "
-                "Correct it, or set data.time_format.",
-            )
-    notes = (
-        [
-            "rows without a time were left out, as totals: line "
-            f"{', '.join(map(str, table.lines[skipped[:5]]))}"
-        ]
-        if skipped.size
-        else []
-    )
-    unit = (
-        "day"
-        if days
-        else "week"
-        if WEEK_NAME.search(clock.name)
-        else "month"
-        if re.search("month|monat", folded(clock.name))
-        else "day"
-    )
-    starts = bool(days and days.names_a_period) or bool(
-        re.search("start|begin|^sdate|commenc|from", folded(clock.name))
-    )
-    chosen = {
-        name: [(column, values[rows], bad[rows]) for column, values, bad in each]
-        for name, each in parts.items()
-    }
-    return Entries(table, rows, times[rows], chosen, regions, days is not None, starts, unit, notes=notes)
-
-
-def _wide(table: Table, options: FileOptions, region: list[int]) -> Entries:
+def _wide(table: Table, options: FileOptions, wanted: dict[str, list[str]], region: list[int]) -> Entries:
     """Dates are the columns' names, and all cells below them belong to the one observable."""
     if len(options.observed) != 1 or options.truth:
         raise ConfigError(
@@ -185,7 +185,7 @@ def _wide(table: Table, options: FileOptions, region: list[int]) -> Entries:
         )
     positions = [i for i, name in enumerate(table.header) if looks_like_date(name)]
     try:
-        days: Days | None = parse_dates([table.header[i] for i in positions], "", options.time_format)
+        days = parse_dates([table.header[i] for i in positions], "", options.time_format)
     except UnclearDate as unclear:
         raise ConfigError(f"'{table.path}', in the line of column names: {unclear}") from None
     if days is None or np.isnan(days.ordinals).any():
@@ -200,10 +200,11 @@ def _wide(table: Table, options: FileOptions, region: list[int]) -> Entries:
     codes = np.column_stack([column.codes + offset for column, offset in zip(columns, offsets, strict=False)])
     cells = Column("the table", [text for column in columns for text in column.texts], codes.ravel())
     values, bad = (
-        part.reshape(count, -1) for part in parse_numbers(table, cells, options.decimal, options.missing)
+        part.reshape(count, len(positions))
+        for part in _numbers(table, cells, next(iter(options.observed)), options)
     )
 
-    keep = np.isfinite(values).any(axis=1)
+    keep = np.isfinite(values).any(axis=1) & kept_rows(table, options)
     totals = np.array(
         [any(TOTAL.fullmatch(column.text(row)) for column in table.columns(labels)) for row in range(count)],
         bool,
@@ -211,22 +212,23 @@ def _wide(table: Table, options: FileOptions, region: list[int]) -> Entries:
     if (keep & ~totals).any():
         keep &= ~totals
     rows = np.repeat(np.flatnonzero(keep), len(positions))
-    shown = Column(
-        cells.name, cells.texts, codes[np.arange(count), bad.argmax(axis=1)]
-    )  # Each row's first bad cell.
-    parts = {next(iter(options.observed)): [(shown, values[keep].ravel(), bad[keep].ravel())]}
-    if options.population_column:
-        (people,) = table.columns([table.position(options.population_column, "data.population_column")])
-        counts, unreadable = parse_numbers(table, people, options.decimal)
-        parts[POPULATION] = [(people, counts[rows], unreadable[rows])]
-    times = np.tile(days.ordinals, int(keep.sum()))
+    first_bad_cells = Column(cells.name, cells.texts, codes[np.arange(count), bad.argmax(axis=1)])
+    parts = {next(iter(options.observed)): [Part(first_bad_cells, values[keep].ravel(), bad[keep].ravel())]}
+    if POPULATION in wanted:
+        (people,) = table.columns([table.position(wanted[POPULATION][0], "data.population_column")])
+        parts[POPULATION] = [Part(people, *parse_numbers(table, people, options.decimal)).of(rows)]
     return Entries(
-        table,
-        rows,
-        times,
-        parts,
-        next(iter(table.columns(region)), None),
-        True,
-        days.names_a_period,
+        table=table,
+        rows=rows,
+        times=np.tile(days.ordinals, int(keep.sum())),
+        all_times=np.unique(days.ordinals),
+        parts=parts,
+        regions=next(iter(table.columns(region)), None),
+        used={table.header[position] for position in [*positions, *region]},
+        dated=True,
+        time_format=options.time_format,
+        names_periods=days.names_a_period,
+        marks_the_start=days.names_a_period,
         wide=True,
+        notes=list(days.notes),
     )

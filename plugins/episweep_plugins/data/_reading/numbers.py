@@ -45,6 +45,10 @@ _FORMS = {
 _WORKBOOK_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")
 
 
+def is_blank(text: str, missing: Sequence[str] = ()) -> bool:
+    return text.lower() in _MISSING or folded(text) in map(folded, missing)
+
+
 def _plain(text: str) -> str:
     if not text.strip("0123456789.,"):
         return text
@@ -66,7 +70,7 @@ def _marks_of_the_file(table: Table) -> set[str]:
     return _marks(cell for _, cells in islice(table.body(), 200_000) for cell in cells)
 
 
-def _decimal_mark(table: Table, column: Column, texts: list[str]) -> str:
+def _decimal_mark(table: Table, column: Column, texts: list[str], *, are_counts: bool) -> str:
     own = _marks(texts[:2000]) or _marks(texts)  # A cell that contradicts the first ones is refused later.
     if len(own) == 1:
         return own.pop()
@@ -76,36 +80,53 @@ def _decimal_mark(table: Table, column: Column, texts: list[str]) -> str:
     index, example = unclear[0]
     as_decimal, as_thousands = example[1], "," if example[1] == "." else "."
     whole = {abs(int(text)) for text in texts if re.fullmatch(r"[-+]?\d+", text, re.ASCII)}
-    if max(whole, default=0) >= 1000:  # These would have a separator too.
-        return as_decimal
-    if len(whole - {0}) >= 3 or (whole and any(found[0].endswith("0") for _, found in unclear)):
+    # Whoever writes 1 for 1.000 also writes 1.02 for 1.020.
+    keeps_zeros = bool(whole) and any(found[0].endswith("0") for _, found in unclear)
+    if len({found[1] for _, found in unclear}) > 1:
+        marks = _marks_of_the_file(table)
+    elif max(whole, default=0) >= 1000:  # Either decimals, or only some rows have a separator.
+        marks = set(_marks_of_the_file(table))
+        if keeps_zeros or (as_decimal == table.layout and not marks):
+            marks.add(as_thousands)
+    elif len(whole - {0}) >= 3 or keeps_zeros:
         return as_thousands  # Decimals would not give way to whole numbers just below 1000.
-    if len(others := _marks_of_the_file(table)) == 1:
-        return next(iter(others))
-    leaps = max(whole, default=0) > 10 * max(float(found[0].replace(",", ".")) for _, found in unclear)
-    if table.layout == "," and not (
-        leaps and as_decimal == "."
-    ):  # With commas between cells, points are decimal.
-        note = f"'{example[0]}' in {column.name} was read with a decimal point (data.decimal)"
-        table.source.notes += [note] * (note not in table.source.notes)
-        return "."
+    else:
+        marks = _marks_of_the_file(table)
+        leaps = max(whole, default=0) > 10 * max(float(found[0].replace(",", ".")) for _, found in unclear)
+        # With commas between cells, points are decimal, unless that makes fractions of people.
+        is_doubtful = as_decimal == "." and (leaps or are_counts)
+        if len(marks) != 1 and table.layout == "," and not is_doubtful:
+            note = f"'{example[0]}' in {column.name} was read with a decimal point (data.decimal)"
+            if note not in table.source.notes:
+                table.source.notes.append(note)
+            return "."
+    if len(marks) == 1:
+        return next(iter(marks))
     row = int(np.argmax(column.codes == index))
     raise table.error(
         row,
         f"'{example[0]}' in {column.name} could be {example[0].replace(example[1], '')} or a decimal "
-        "fraction, and "
-        "nothing in the file settles it. "
+        "fraction, and nothing in the file settles it. "
         "Name the decimal mark with data.decimal=point or data.decimal=comma.",
     )
 
 
 def parse_numbers(
-    table: Table, column: Column, decimal: str | None, missing: Sequence[str] = ()
+    table: Table,
+    column: Column,
+    decimal: str | None,
+    missing: Sequence[str] = (),
+    *,
+    are_counts: bool = False,
 ) -> tuple[Array, Array]:
     """Per row the value, and 1 where the text is neither a number nor a mark for a missing one."""
     blanks = _MISSING | set(map(folded, missing))
     texts = [_plain(text) for text in column.texts]
-    mark = {"point": ".", "comma": ","}[decimal] if decimal else _decimal_mark(table, column, texts)
+    mark = (
+        {"point": ".", "comma": ","}[decimal]
+        if decimal
+        else _decimal_mark(table, column, texts, are_counts=are_counts)
+    )
     is_number, thousands = _FORMS[mark].fullmatch, "," if mark == "." else "."
 
     def value(text: str) -> float:

@@ -1,8 +1,7 @@
-"""A file as rows of text, whatever its container, encoding and separator."""
+"""A file as rows of text, whatever its encoding and separator."""
 
 import codecs
 import csv
-import datetime
 import io
 import re
 import unicodedata
@@ -13,10 +12,10 @@ from functools import cached_property
 from pathlib import Path
 
 from episweep import ConfigError
+from episweep_plugins.data._reading.containers import ZIP, cell_text, check_size, unpack
 
 Row = tuple[int, list[str]]  # The line in the file, and the cells.
 
-LARGEST = 250_000_000  # Bytes, after unpacking for xlsx.
 SEPARATORS = (",", ";", "\t", "|", " ")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,7 +24,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b\u200e\u200f\ufeff]")
+_INVISIBLE = re.compile(
+    r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f-\x84\x86-\x9f\u200b\u200e\u200f\u202a-\u202e\u2066-\u2069\ufeff]"
+)
 _CODE_PAGES = (
     "cp1252",
     "cp1250",
@@ -43,27 +44,12 @@ _CODE_PAGES = (
 
 def folded(text: str) -> str:
     """The form in which names are compared: without case, padding or invisible characters."""
-    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold().split())
+    return visible(unicodedata.normalize("NFKC", text)).casefold()
 
 
-def read_bytes(path: Path) -> bytes:
-    try:
-        if path.stat().st_size > LARGEST:
-            raise _too_large(path)
-        with path.open("rb") as file:
-            raw = file.read(LARGEST + 1)
-    except OSError as error:
-        raise ConfigError(f"Cannot read '{path}': {error.strerror}. Check the path.") from None
-    if len(raw) > LARGEST:
-        raise _too_large(path)
-    return raw
-
-
-def _too_large(path: Path) -> ConfigError:
-    return ConfigError(
-        f"'{path}' holds more than {LARGEST // 10**6} MB, the size limit. "
-        "Save only the rows and columns that you need."
-    )
+def visible(text: str) -> str:
+    """The text as it can be shown and typed, on one line. It still compares equal when folded."""
+    return " ".join(_INVISIBLE.sub("", text).split())
 
 
 class Source:
@@ -72,11 +58,14 @@ class Source:
     def __init__(
         self, path: Path, raw: bytes, encoding: str | None, sheet: str | None, names: Sequence[str]
     ) -> None:
+        raw, sheet = unpack(path, raw, sheet)
         self.path, self._raw, self._sheet = path, raw, sheet
         self.notes: list[str] = []
-        self.is_workbook = raw.startswith(b"PK\x03\x04")
-        if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1")):
-            raise ConfigError(f"'{path}' is not CSV, TSV or xlsx. Unpack it, or save it as one of those.")
+        self.is_workbook = raw.startswith(ZIP)
+        if raw.startswith((b"\xd0\xcf\x11\xe0", b"%PDF", b"7z\xbc\xaf", b"\xfd7zXZ", b"BZh9", b"Rar!")):
+            raise ConfigError(
+                f"'{path}' is not CSV, TSV, xlsx or Parquet. Unpack it, or save it as one of those."
+            )
         if not self.is_workbook:
             self._encoding = encoding or self._detect_encoding(names)
 
@@ -133,15 +122,14 @@ class Source:
         try:
             with zipfile.ZipFile(io.BytesIO(self._raw)) as archive, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                if sum(member.file_size for member in archive.infolist()) > LARGEST:
-                    raise _too_large(self.path)
+                check_size(self.path, sum(member.file_size for member in archive.infolist()))
                 sheets = {}
                 for sheet in openpyxl.load_workbook(
                     io.BytesIO(self._raw), read_only=True, data_only=True
                 ).worksheets:
                     sheet.reset_dimensions()  # Some programs write wrong ones.
                     sheets[sheet.title] = [
-                        list(map(_as_text, row)) for row in sheet.iter_rows(values_only=True)
+                        list(map(cell_text, row)) for row in sheet.iter_rows(values_only=True)
                     ]
                 return sheets
         except ConfigError:
@@ -165,11 +153,3 @@ def _code_page(raw: bytes, names: Sequence[str]) -> str:
     # Lone accents among plain letters are too little for statistics, and nearly always Western.
     guess = from_bytes(foreign).best() if re.search(rb"[\x80-\xff]{4}", foreign) else None
     return guess.encoding if guess else "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"
-
-
-def _as_text(value: object) -> str:
-    if isinstance(value, datetime.datetime):
-        return value.isoformat()
-    if isinstance(value, float):  # With an exponent, 2.017 cannot be taken for 2017.
-        return str(int(value)) if value.is_integer() else f"{value:.17e}"
-    return "" if value is None else str(value)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import islice, takewhile
 from pathlib import Path
 
@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
+from episweep_plugins.data._reading.containers import read_bytes
 from episweep_plugins.data._reading.dates import looks_like_date
-from episweep_plugins.data._reading.source import Row, Source, folded, read_bytes
+from episweep_plugins.data._reading.source import Row, Source, folded
 
 _HEAD = 200
+_SAMPLE = 40
 _CHUNK = 200  # Longer-lived rows would keep the garbage collector busy.
 
 
@@ -68,6 +70,14 @@ class Table:
     def body(self) -> Iterator[Row]:
         return (row for row in self.source.rows(self.layout) if row[0] > self._header_line)
 
+    def sample(self, position: int) -> list[str]:
+        """A column's cells in the first rows."""
+        return [cells[position].strip() if position < len(cells) else "" for cells in self._first_rows]
+
+    @cached_property
+    def _first_rows(self) -> list[list[str]]:
+        return [cells for _, cells in islice(self.body(), _SAMPLE) if any(cells)]
+
     def columns(self, positions: Sequence[int]) -> list[Column]:
         """Reads the file once for all that are new, and keeps no others in memory."""
         if new := [position for position in dict.fromkeys(positions) if position not in self._columns]:
@@ -90,9 +100,8 @@ class Table:
                 parts.append(np.array([seen.setdefault(text, len(seen)) for text in texts], np.int32))
         self.lines, self.widths, self.spills = np.array(lines, np.int64), np.array(widths, np.int64), spills
         for at, seen, parts in zip(positions, known, codes, strict=True):
-            if swallowed := next(
-                (text for text in seen if text.count("\n") > 2 and self.layout in text), None
-            ):
+            swallowed = next((text for text in seen if text.count("\n") > 2 and self.layout in text), None)
+            if swallowed and not self.source.is_workbook and self._holds_rows(swallowed):
                 raise ConfigError(
                     f"'{self.path}' has a quotation mark that is never closed, at "
                     f"'{swallowed.splitlines()[0][:40]}'. Close it."
@@ -100,6 +109,11 @@ class Table:
             self._columns[at] = Column(
                 self.header[at], [text.strip() for text in seen], np.concatenate(parts)
             )
+
+    def _holds_rows(self, text: str) -> bool:
+        """Whether a cell's lines are as wide as the table, unlike those of a long remark."""
+        lines = text.splitlines()[1:]
+        return 2 * sum(line.count(self.layout) >= len(self.header) - 1 for line in lines) >= len(lines)
 
     def error(self, row: int, message: str) -> ConfigError:
         return ConfigError(f"'{self.path}', line {self.lines[row]}: {message}")
@@ -114,10 +128,13 @@ def _best_header(rows: list[Row], names: Sequence[str]) -> tuple[tuple[float, ..
     widths = Counter(len(cells) for _, cells in rows if sum(map(bool, cells)) > 1)
     usual, count = widths.most_common(1)[0] if widths else (0, 0)
     wanted = set(map(folded, names))
-    best: tuple[tuple[float, ...], int, list[str]] = ((0, 0, 0, 0), 0, [])
+    best: tuple[tuple[float, ...], int, list[str]] = ((-1, 0, 0, 0), 0, [])
     for line, cells in rows:
         filled = sum(bool(cell.strip()) for cell in cells)
         dates = sum(map(looks_like_date, cells[:50]))
+        follows_dates = best[0][1] and best[0][2]
+        if follows_dates and 2 * sum(cell.strip().isdecimal() for cell in cells) > filled:
+            continue  # A row of counts under dates as columns, even if its label is a wanted name.
         score = (
             len(wanted & set(map(folded, cells))),
             dates > 2,
@@ -130,13 +147,18 @@ def _best_header(rows: list[Row], names: Sequence[str]) -> tuple[tuple[float, ..
 
 
 def open_table(
-    path: str, encoding: str | None, sheet: str | None, columns: Sequence[str], region: str | None = None
+    path: str, *, encoding: str | None, sheet: str | None, columns: Sequence[str], cells: Sequence[str] = ()
 ) -> Table:
-    """The same bytes are parsed once, however many cells of a sweep read them."""
+    """The same bytes are parsed once, however many cells of a sweep read them.
+
+    `columns` and `cells` are texts that the user expects in the file.
+    """
     file = Path(path).expanduser()
     raw = read_bytes(file)
-    hint = region if region and not region.isascii() and not _is_utf8(raw) else None
-    return _opened(file, raw, encoding, sheet, tuple(columns), hint)
+    foreign = tuple(cell for cell in cells if not cell.isascii())
+    return _opened(
+        file, raw, encoding, sheet, tuple(columns), () if not foreign or _is_utf8(raw) else foreign
+    )
 
 
 def _is_utf8(raw: bytes) -> bool:
@@ -154,6 +176,6 @@ def _opened(
     encoding: str | None,
     sheet: str | None,
     columns: tuple[str, ...],
-    region: str | None,
+    cells: tuple[str, ...],
 ) -> Table:
-    return Table(Source(path, raw, encoding, sheet, [*columns, region or ""]), columns)
+    return Table(Source(path, raw, encoding, sheet, [*columns, *cells]), columns)

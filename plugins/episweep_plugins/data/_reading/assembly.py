@@ -1,0 +1,64 @@
+"""The steps from a file to a dataset."""
+
+import datetime
+
+import numpy as np
+
+from episweep import ConfigError, Dataset, Observations
+from episweep_plugins.data._reading.corrections import correct
+from episweep_plugins.data._reading.entries import read_entries
+from episweep_plugins.data._reading.options import FileOptions
+from episweep_plugins.data._reading.periods import periods
+from episweep_plugins.data._reading.populations import population
+from episweep_plugins.data._reading.selection import select, time_of
+
+
+def read_dataset(options: FileOptions) -> Dataset:
+    series = select(read_entries(options), options)
+    counted = periods(series, options)
+    keep, dated = series.inside, series.entries.dated
+    if not keep.any():
+        raise ConfigError(
+            "data.start and data.end leave no rows. "
+            f"The file runs from {series.when(0)} to {series.when(-1)}."
+        )
+    first = float(series.times[keep][0])
+    t0 = time_of("t0", options, dated=dated, first=first, default=first)
+    if t0 > series.times[keep][-1]:
+        raise ConfigError(
+            f"data.t0={options.t0} lies after the last row. Choose the time at which the outbreak starts."
+        )
+
+    baseline = {}
+    for name in options.observed:
+        if name.startswith(("new_", "cum_")):
+            correct(series, name, options, keep)
+        column = series.values[name]
+        if not np.isfinite(column[keep]).any():
+            of_region = f" of {series.region}" if series.region else ""
+            raise ConfigError(f"{name} has no values in these rows{of_region}. Check data.observe.")
+        until_t0 = column[(counted[:, 1] <= t0) & np.isfinite(column)]
+        if name.startswith("cum_") and until_t0.size:
+            baseline[name] = float(until_t0[-1])
+
+    zero = 0.0
+    if dated:
+        zero = t0 if isinstance(options.t0, str) else first
+    observations = Observations(
+        times=series.times[keep] - zero,
+        values={name: series.values[name][keep] for name in options.observed},
+        periods=counted[keep] - zero,
+        origin=datetime.date.fromordinal(int(zero)) if dated else None,
+        baseline=baseline,
+        unit=series.entries.unit,
+    )
+    if observations.unit != "day":
+        series.notes.append(f"time counts {observations.unit}s, so rates are per {observations.unit}")
+    return Dataset(
+        observations,
+        t0 - zero,
+        true_curves={name: series.values[name][keep] for name in options.truth},
+        population=population(series, options),
+        region=series.region,
+        notes=tuple(series.notes),
+    )

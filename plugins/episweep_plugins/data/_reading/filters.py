@@ -1,0 +1,69 @@
+"""data.where: the rows that hold given values."""
+
+import re
+import unicodedata
+
+import numpy as np
+from numpy.typing import NDArray
+
+from episweep import ConfigError
+from episweep_plugins.data._reading.options import FileOptions
+from episweep_plugins.data._reading.source import folded
+from episweep_plugins.data._reading.table import Column, Table
+
+_MIDNIGHT = re.compile(r"[t ]00:00(:00(\.0+)?)?(z|\+00:00)?$")
+
+
+def key_of(table: Table, position: int) -> str:
+    """A column's name as an override can spell it: Age group is Age_group, and the last resort column_3."""
+    key = _spelt_plainly(table.header[position])
+    alike = [name for name in table.header if _spelt_plainly(name).lower() == key.lower()]
+    return key if key[:1].isalpha() and len(alike) == 1 else f"column_{position + 1}"
+
+
+def filtered_columns(table: Table, options: FileOptions) -> dict[int, list[str]]:
+    """The values to keep, by the position of their column."""
+    return {_position(table, name): values for name, values in options.filters.items()}
+
+
+def kept_rows(table: Table, options: FileOptions) -> NDArray[np.bool_]:
+    """Mask of the rows that pass every filter."""
+    filters = filtered_columns(table, options)
+    columns = table.columns(list(filters))
+    kept = np.ones(table.lines.size, bool)
+    for column, values in zip(columns, filters.values(), strict=True):
+        present = np.unique(column.codes[kept]).tolist()
+        kept &= np.isin(column.codes, [code for value in values for code in _codes(column, present, value)])
+    return kept
+
+
+def _spelt_plainly(name: str) -> str:
+    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return re.sub(r"[^A-Za-z0-9]+", "_", letters).strip("_")
+
+
+def _position(table: Table, name: str) -> int:
+    if table.has(name):
+        return table.position(name, "data.where")
+    keys = [key_of(table, position) for position in range(len(table.header))]
+    for position, key in enumerate(keys):
+        if _spelt_plainly(name).lower() in (key.lower(), f"column_{position + 1}"):
+            return position
+    raise ConfigError.unknown("column in data.where:", name, keys)
+
+
+def _codes(column: Column, present: list[int], value: str) -> list[int]:
+    """The text decides, so 01 is not 1. Only where no text matches are numbers and dates compared."""
+    for form in (folded, _as_value):
+        wanted = form(value)
+        if codes := [code for code in present if form(column.texts[code]) == wanted]:
+            return codes
+    valid = dict.fromkeys(column.texts[code] or "''" for code in present)
+    raise ConfigError.unknown(f"value of {column.name} in data.where:", value, valid)
+
+
+def _as_value(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return _MIDNIGHT.sub("", folded(text))

@@ -1,0 +1,216 @@
+"""The time that each row counts, and the rules for gaps."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from episweep_plugins._types import Array
+from episweep_plugins.data._reading import names
+from episweep_plugins.data._reading.dates import UnclearDate, parse_dates
+from episweep_plugins.data._reading.options import FileOptions
+from episweep_plugins.data._reading.series import MOST_ROWS, Series
+
+_SHORTEST_MONTH, _USUAL_MONTH, _LONGEST_MONTH = 28, 30, 31
+_ROUNDING = 1e-3  # Of a step, as a share of the usual one.
+_MOST = 0.75  # The share of steps that makes a rhythm.
+_SMALL_COUNT = 3  # Among counts up to this, zeros are to be expected.
+_ACCUMULATED = 1.6  # A count after a gap that is so many times its neighbours seems to cover the gap.
+_FEWEST_GAPS = 3  # To see a pattern in them.
+
+
+def periods(series: Series, options: FileOptions) -> Array:
+    """The begin and end of each row's count. With data.gaps=zero this adds the absent rows to the series."""
+    flows = [name for name in options.observed if name.startswith("new_")]
+    usual = options.interval or _usual_step(series, flows, options.gaps)
+    monthly = series.entries.dated and (_are_months(series.times) or _are_months(series.times[series.inside]))
+    rule = "accumulate" if monthly and options.gaps is None else options.gaps
+    if flows and not monthly and rule != "accumulate":
+        _check_rhythm(series, usual)
+        _check_gaps(series, flows[0], usual, rule)
+    if flows and rule == "zero":
+        _fill_with_zeros(series, flows, usual)
+
+    times = series.times
+    accumulates = rule == "accumulate" or not flows
+    begins = _since_last_report(series, flows, times[0] - usual, times) if accumulates else times - usual
+    counts_cases = any(name.startswith(("new_", "cum_")) for name in options.observed)
+    if not (counts_cases and series.entries.dated):
+        return np.column_stack([begins, times])
+
+    # A day's count ends at its date, so a period that starts on a date begins one day before it.
+    dated = options.dated or ("start" if series.entries.marks_the_start else "end")
+    if accumulates and not monthly and dated == "start" and _last_until_the_next(series, flows, usual):
+        series.notes.append("a row counts the days from its date until the next row's (data.dated=start)")
+        ends = np.append(times[1:] - 1, _last_end(series, options, usual))
+        return np.column_stack([_since_last_report(series, flows, times[0] - 1, ends), ends])
+    if accumulates and not monthly and dated == "end" and (starts := _other_edge(series, names.PERIOD_START)):
+        begins = np.where(begins == begins[0], starts[0] - 1, begins)
+    if usual == 1:
+        return np.column_stack([begins, times])
+    length = f"month that {dated}s" if monthly else f"{usual:g} days that {dated}"
+    series.notes.append(f"a row counts the {length} on its date (data.dated={dated})")
+    if dated == "start" and monthly:
+        following = np.append(times[1:], times[-1] + _USUAL_MONTH)
+        is_next_month = following - times <= _LONGEST_MONTH
+        return np.column_stack([times - 1, np.where(is_next_month, following, times + _USUAL_MONTH) - 1])
+    shift = usual - 1 if dated == "start" else 0
+    return np.column_stack([begins + shift, times + shift])
+
+
+def commonest(steps: Array) -> float:
+    lengths, counts = np.unique(np.round(steps, 9), return_counts=True)
+    return float(lengths[counts.argmax()]) if steps.size else 1.0
+
+
+def _are_months(times: Array) -> bool:
+    steps = np.diff(times)
+    return bool(steps.size and steps.min() >= _SHORTEST_MONTH and steps.max() <= _LONGEST_MONTH)
+
+
+def _off_beat(steps: Array, usual: float) -> NDArray[np.bool_]:
+    """Mask of the steps that are no multiple of the usual one."""
+    off: NDArray[np.bool_] = np.abs(steps / usual - np.round(steps / usual)) > _ROUNDING
+    return off
+
+
+def _usual_step(series: Series, flows: list[str], rule: str | None) -> float:
+    """That of the whole file, unless the rows in the cut have a rhythm of their own."""
+    steps = np.diff(series.times[series.inside])
+    usual, own = commonest(np.diff(series.times)), commonest(steps)
+    is_regular = (
+        steps.size > 1 and np.mean(np.isclose(steps, own)) > _MOST and not _off_beat(steps, own).any()
+    )
+    if _off_beat(steps, usual).any() or (is_regular and rule != "zero"):
+        usual = own
+    is_sparse = flows and rule in (None, "zero") and _lacks_zeros(series.values[flows[0]][series.inside])
+    if is_sparse and series.entries.dated and _off_beat(steps, usual).any() and steps.min() < _SHORTEST_MONTH:
+        return float(np.gcd.reduce(steps.astype(int)))  # With most days left out, no step is usual.
+    return usual
+
+
+def _lacks_zeros(counts: Array) -> bool:
+    """Whether the counts are so small that some should be 0, but none is."""
+    present = counts[np.isfinite(counts)]
+    return bool(present.size and present.all() and np.median(present) <= _SMALL_COUNT)
+
+
+def _since_last_report(series: Series, flows: list[str], first: float, ends: Array) -> Array:
+    """Each period begins where the last reported one ended, as a blank cell's cases are in the next count."""
+    reported = np.ones(ends.size, bool)
+    for name in flows:
+        reported &= np.isfinite(series.values[name])
+    return np.maximum.accumulate(np.append(first, np.where(reported, ends, -np.inf)[:-1]))
+
+
+def _other_edge(series: Series, kind: names.Kind) -> list[float]:
+    """Each row's first or last day, from a column of this kind that makes the periods join up."""
+    table, times = series.entries.table, series.times
+    if series.entries.wide or np.unique(np.diff(times)).size < 2:
+        return []
+    for column in table.columns([k for k, name in enumerate(table.header) if kind.fits(name)]):
+        try:
+            days = parse_dates(column.texts, column.name, series.entries.time_format)
+        except UnclearDate:
+            continue
+        if days is None or np.isnan(edges := days.ordinals[column.codes[series.rows]]).any():
+            continue
+        starts, ends = (times, edges) if kind is names.PERIOD_END else (edges, times)
+        between = np.unique(starts[1:] - ends[:-1]).tolist()
+        if between == [1]:
+            return list(edges)
+        if between == [0]:  # The day at which two periods meet belongs to the one that it dates.
+            return list(edges - 1 if kind is names.PERIOD_END else edges + 1)
+    return []
+
+
+def _last_until_the_next(series: Series, flows: list[str], usual: float) -> bool:
+    """Whether the periods are of uneven length. If not, a long step is an absent row."""
+    steps = np.diff(series.times)
+    if series.entries.names_periods or np.allclose(steps, usual):
+        return False
+    has_no_rhythm = _off_beat(steps, usual).any() or np.mean(np.isclose(steps, usual)) < _MOST
+    return bool((flows and usual == 1) or has_no_rhythm or _other_edge(series, names.PERIOD_END))
+
+
+def _last_end(series: Series, options: FileOptions, usual: float) -> float:
+    """No row follows the last. Where nothing else tells its length, its count becomes missing."""
+    if ends := _other_edge(series, names.PERIOD_END):
+        return ends[-1]
+    recent = np.diff(series.times)[-_FEWEST_GAPS:]
+    if options.interval is None and np.ptp(recent) > 0 and series.inside[-1]:
+        for name in options.observed:
+            series.values[name][-1] = np.nan
+        series.notes.append(
+            f"the last row, {series.when(-1)}, is taken as missing, as its length is unknown (data.interval)"
+        )
+    return float(series.times[-1] + (options.interval or recent[-1] or usual) - 1)
+
+
+def _check_rhythm(series: Series, usual: float) -> None:
+    inside = np.flatnonzero(series.inside)
+    breaks = inside[1:][_off_beat(np.diff(series.times[inside]), usual)]
+    if not breaks.size:
+        return
+    at, last = int(breaks[0]), int(breaks[-1])
+    message = (
+        f"{series.when(at)} breaks the rhythm of one row every {usual:g}. "
+        "Set data.gaps=accumulate if the rows cover all the time between them."
+    )
+    if series.entries.dated and np.mean(inside >= last) > 0.5:
+        raise series.unsettled(
+            at,
+            f"{message} Or keep the regular rows with data.start={series.when(last)}.",
+            likely={"start": series.when(last)},
+            why="the rows before data.start have another rhythm",
+        )
+    raise series.unsettled(at, message, likely={"gaps": "accumulate"}, why="the periods are of uneven length")
+
+
+def _check_gaps(series: Series, flow: str, usual: float, rule: str | None) -> None:
+    """A gap may hide zeros, or be covered by the next count. Where one of these looks likely, ask."""
+    present = np.flatnonzero(np.isfinite(series.values[flow]) & series.inside)
+    counts = series.values[flow][present]
+    spans = np.round(np.diff(series.times[present]) / usual)
+    after = np.flatnonzero(spans > 1) + 1
+    if rule is None and after.size >= 2:
+        at = int(present[after[0]])
+        around = (counts[after - 1] + counts[np.minimum(after + 1, counts.size - 1)]) / 2
+        slowed = ((spans[:-1] > 2) & (spans[:-1] == spans[1:])).any()
+        are_many = after.size >= _FEWEST_GAPS
+        if (slowed or are_many) and counts.all() and _lacks_zeros(counts[np.append(after, after - 1)]):
+            raise series.unsettled(
+                at,
+                f"{series.when(at)} follows a gap, and no count is 0, so times without a case seem to be "
+                "left out. Set data.gaps=zero if they are, else data.gaps=missing or accumulate.",
+                likely={"gaps": "zero"},
+                why="no count is 0, so absent rows are taken as zeros",
+            )
+        if slowed or (are_many and np.median((counts[after] + 1) / (np.abs(around) + 1)) > _ACCUMULATED):
+            raise series.unsettled(
+                at,
+                f"the count of {series.when(at)} follows a gap, and such counts seem to cover their gaps. "
+                "Set data.gaps=accumulate if they do, else data.gaps=missing or zero.",
+                likely={"gaps": "accumulate"},
+                why="the counts after gaps seem to cover them",
+            )
+    times = series.times[series.inside]
+    if absent := (round(np.ptp(times) / usual) + 1 - present.size if times.size else 0):
+        series.notes.append(
+            f"{absent} counts are absent or blank, and are taken as {rule or 'missing'} (data.gaps)"
+        )
+
+
+def _fill_with_zeros(series: Series, flows: list[str], usual: float) -> None:
+    steps = np.diff(series.times)
+    lengths = np.append(np.where(_off_beat(steps, usual), 1, np.maximum(np.round(steps / usual), 1)), 1)
+    if lengths.sum() > MOST_ROWS:
+        raise series.error(
+            int(lengths.argmax()) + 1, f"the gaps would hold more than {MOST_ROWS:,} zeros. Check this time."
+        )
+    before = np.repeat(np.arange(lengths.size), lengths.astype(int))  # The last row of the file so far.
+    since = np.arange(before.size) - np.searchsorted(before, before)
+    is_added = since > 0
+    series.rows = series.rows[np.where(is_added, before + 1, before)]
+    series.times = series.times[before] + usual * since
+    for name, column in series.values.items():
+        filled = np.where(is_added, np.nan, column[before])
+        series.values[name] = np.nan_to_num(filled) if name in flows else filled

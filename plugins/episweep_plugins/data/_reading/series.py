@@ -1,0 +1,50 @@
+"""One region's rows in the order of time, and the cut that data.start and data.end make in them."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from episweep import ConfigError
+from episweep_plugins._types import Array
+from episweep_plugins.data._reading.advice import Unsettled
+from episweep_plugins.data._reading.entries import Entries
+
+MOST_ROWS = 1_000_000  # Of a series that is filled with zeros.
+
+
+class Cut(NamedTuple):
+    start: float
+    end: float
+
+    def holds(self, times: Array) -> NDArray[np.bool_]:
+        return (times >= self.start) & (times <= self.end)
+
+
+@dataclass
+class Series:
+    """`rows` are those of the table. Rows outside the `cut` are kept, for running totals and corrections."""
+
+    entries: Entries
+    rows: NDArray[np.int64]
+    times: Array
+    values: dict[str, Array]
+    region: str
+    notes: list[str]
+    cut: Cut
+
+    @property
+    def inside(self) -> NDArray[np.bool_]:
+        return self.cut.holds(self.times)
+
+    def when(self, index: int) -> str:
+        time = self.times[index]
+        return datetime.date.fromordinal(int(time)).isoformat() if self.entries.dated else f"time {time:g}"
+
+    def error(self, index: int, message: str) -> ConfigError:
+        return self.entries.table.error(self.rows[index], message)
+
+    def unsettled(self, index: int, message: str, *, likely: dict[str, Any], why: str) -> Unsettled:
+        return Unsettled(str(self.error(index, message)), likely, why)
