@@ -39,6 +39,13 @@ class DataGenerator(Stage, ABC):
         """The option changes that this setting stands for, one per cell, such as each region of a table."""
         return [{}]
 
+    def describe(self) -> tuple[Sequence[str], Mapping[str, Any]] | None:
+        """For `episweep read`, while the options do not yet say what to read. None once they do.
+
+        Returns lines about what the source holds, and the option changes that read its likeliest series.
+        """
+        return None
+
 
 @dataclass
 class NoiseModel(Stage, ABC):

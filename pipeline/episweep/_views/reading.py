@@ -7,26 +7,35 @@ from collections.abc import Sequence
 from episweep._config.compose import Composer
 from episweep._results.tables import spreadsheet_safe
 from episweep._runner.plan import expand
+from episweep._views.describing import one_line, print_description
 
 
 def print_series(overrides: Sequence[str], config_dir: str | None) -> None:
-    cells = expand(Composer(config_dir), overrides, multirun=False)
+    composer = Composer(config_dir)
+    if print_description(composer, overrides, config_dir):
+        return
+    cells = expand(composer, overrides, multirun=False)
     datasets = list({cell.data_hash + cell.dataset.region: cell.dataset for cell, _ in cells}.values())
     names = list(dict.fromkeys(name for dataset in datasets for name in dataset.observations.values))
     several = len(datasets) > 1
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(spreadsheet_safe, ["time", "date", *names, *["region"] * several]))
+    writer.writerow(map(_cell, ["time", "date", *names, *(["region"] if several else [])]))
     for dataset in datasets:
         data = dataset.observations
+        region = [dataset.region] if several else []
         columns = [
             data.times.tolist(),
             *(data.values.get(name, data.times * float("nan")).tolist() for name in names),
         ]
         for time, *values in zip(*columns, strict=True):
-            cells_of_row = [_plain(time), data.date(time), *map(_plain, values), *[dataset.region] * several]
-            writer.writerow(map(spreadsheet_safe, cells_of_row))
+            writer.writerow(map(_cell, [_plain(time), data.date(time), *map(_plain, values), *region]))
         for note in dataset.notes:
-            print(f"Note: {dataset.region + ': ' if several else ''}{note}", file=sys.stderr)
+            print(one_line(": ".join(["Note", *region, note])), file=sys.stderr)
+
+
+def _cell(value: object) -> object:
+    safe = spreadsheet_safe(value)
+    return one_line(safe) if isinstance(safe, str) else safe
 
 
 def _plain(value: float) -> float:
