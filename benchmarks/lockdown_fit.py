@@ -1,146 +1,172 @@
-"""Time per lockdown fit: gauss_newton beside the original recipe, plain SciPy and diffrax.
+"""CPU time per lockdown fit on one thread: gauss_newton beside other solvers, at equal accuracy.
 
-All start from the same points on the same noisy data, use forward sensitivities in log coordinates, and
-must end at the same optimum. Compilation is left out for all.
+All start from the same points on the same noisy data. Each peer is a solver under SciPy's leastsq, at the
+loosest setting of both that keeps every estimate within a given distance of a tight reference.
+Compilation is left out for all. The peers give only an estimate; ours adds intervals and checks.
 """
 
 import functools
+import itertools
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import diffrax
-import jax
-import jax.numpy as jnp
+import _lockdown_solvers as solvers
 import numpy as np
 from _common import replicate_problems, run, timed
-from scipy.integrate import solve_ivp
-from scipy.optimize import least_squares
+from _lockdown_solvers import Linearise
+from scipy.optimize import leastsq
+from threadpoolctl import threadpool_limits
 
 import episweep
 
-jax.config.update("jax_enable_x64", True)
-N, TIMES, RTOL, ATOL = 6e7, np.linspace(0, 250, 100), 1e-8, 1e-8
-SEGMENTS = [(0.0, 80.0, 0), (80.0, 130.0, 1), (130.0, 250.0, 0)]
-Linearise = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+DATA_SETS, ROUNDS = 100, 7
+TRUTH = (2.4e-9, 0.009, 0.11)
+GOOD_ENOUGH = 1e-4  # The largest relative error allowed in any estimate.
+FIRST_STEP = 0.1  # MINPACK's first trust radius, in log parameters.
+
+# The ladders, loosest first.
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+STEPS_PER_ROW = (1, 2, 3, 4, 6, 8)
+COST_TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
+
+Fit = Callable[[episweep.Problem], np.ndarray]
 
 
-def sensitivity_equations(_: float, y: np.ndarray, tau: float, nu: float, locked: int) -> list[float]:
-    """S, I and their derivatives by log tau, log nu and log f."""
-    s, i, s1, i1, s2, i2, s3, i3 = y
-    infection = tau * s * i
-    d1, d2, d3 = (
-        tau * (s1 * i + s * i1) + infection,
-        tau * (s2 * i + s * i2),
-        tau * (s3 * i + s * i3) + locked * infection,
-    )
-    return [-infection, infection - nu * i, -d1, d1 - nu * i1, -d2, d2 - nu * i2 - nu * i, -d3, d3 - nu * i3]
+class Peer(NamedTuple):
+    name: str
+    solver: Callable[[float], Linearise]
+    ladder: Sequence[float]
+    setting: str
+    allowed_error: float = GOOD_ENOUGH
 
 
-def with_scipy(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    tau, nu, f = np.exp(z)
-    y, rows = np.array([N - 1, 1, 0, 0, 0, 0, 0, 0]), []
-    for begin, end, locked in SEGMENTS:
-        times = np.append(TIMES[(begin <= TIMES) & (end > TIMES)], end)
-        arguments = (tau * f**locked, nu, locked)
-        path = solve_ivp(
-            sensitivity_equations, (begin, end), y, t_eval=times, args=arguments, rtol=RTOL, atol=ATOL
-        ).y
-        y = path[:, -1]
-        rows.append(path[:, :-1].T)
-    table = np.vstack([*rows, y])
-    return table[:, 1], table[:, 3::2]
+class Entry(NamedTuple):
+    name: str
+    setting: str
+    fit: Fit
 
 
-def diffrax_infected(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def slope(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
-        infection = p[0] * jnp.where((t >= 80) & (t < 130), p[2], 1.0) * y[0] * y[1]
-        return jnp.array([-infection, infection - p[1] * y[1]])
+def minpack_fit(linearise: Linearise, cost_tolerance: float, problem: episweep.Problem) -> np.ndarray:
+    start, observed = np.log([problem.start[name] for name in problem.unknowns]), problem.observed
+    solved_at, infected, jacobian = None, None, None
 
-    control = diffrax.PIDController(rtol=RTOL, atol=ATOL, jump_ts=jnp.array([80.0, 130.0]))
-    solution = diffrax.diffeqsolve(
-        *(diffrax.ODETerm(slope), diffrax.Tsit5(), 0.0, 250.0, None, jnp.array([N - 1, 1.0]), jnp.exp(z)),
-        saveat=diffrax.SaveAt(ts=TIMES),
-        stepsize_controller=control,
-        adjoint=diffrax.ForwardMode(),
-        throw=False,
-    )
-    return solution.ys[:, 1], solution.ys[:, 1]
+    def residuals(shift: np.ndarray) -> np.ndarray:
+        nonlocal solved_at, infected, jacobian
+        if shift.tobytes() != solved_at:  # One solve serves the residuals and the Jacobian.
+            solved_at = shift.tobytes()
+            infected, jacobian = linearise(start + shift)
+        return infected - observed
 
+    def derivatives(shift: np.ndarray) -> np.ndarray:
+        if shift.tobytes() != solved_at:
+            residuals(shift)
+        return jacobian
 
-diffrax_both = jax.jit(jax.jacfwd(diffrax_infected, has_aux=True))
-
-
-def with_diffrax(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    jacobian, infected = diffrax_both(z)
-    return np.asarray(infected), np.asarray(jacobian)
-
-
-def log_start(problem: episweep.Problem) -> np.ndarray:
-    return np.log([problem.start[name] for name in problem.unknowns])
-
-
-def peer_fit(linearise: Linearise, problem: episweep.Problem) -> np.ndarray:
-    # One solve serves both the residuals and the Jacobian. x_scale keeps the first steps sensible.
-    solve = functools.lru_cache(1)(lambda z: linearise(np.array(z)))
-    start = log_start(problem)
-    fit = least_squares(
-        lambda shift: (solve(tuple(start + shift))[0] - problem.observed) / 5e4,
+    shift, _ = leastsq(
+        residuals,
         np.zeros(3),
-        lambda shift: solve(tuple(start + shift))[1] / 5e4,
+        Dfun=derivatives,
+        col_deriv=True,
+        ftol=cost_tolerance,
+        factor=FIRST_STEP,
+        diag=np.ones(3),
     )
-    return np.exp(start + fit.x)
+    return np.exp(start + shift)
 
 
-def original_recipe(problem: episweep.Problem) -> np.ndarray:
-    """Eighty Gauss-Newton steps, each a tenth of the full one."""
-    z = log_start(problem)
-    for _ in range(80):
-        infected, jacobian = with_scipy(z)
-        step = np.linalg.lstsq(jacobian, infected - problem.observed)[0]
-        z += np.log1p(-0.1 * step / max(1.0, np.abs(step).max()))
-    return np.exp(z)
+def reference_fit(problem: episweep.Problem) -> np.ndarray:
+    """Plain Gauss-Newton from the truth on LSODA at 1e-12, which shares no code with episweep."""
+    linearise, z = solvers.with_odeint(1e-12), np.log(TRUTH)
+    for _ in range(30):
+        infected, jacobian = linearise(z)
+        step = np.linalg.lstsq(jacobian.T, infected - problem.observed)[0]
+        z -= step
+        if np.abs(step).max() < 1e-9:
+            return np.exp(z)
+    raise RuntimeError("The reference fit did not converge.")
 
 
-def main() -> None:
-    problems = replicate_problems(100, "experiment=lockdown")
+class Contest:
+    def __init__(self, problems: list[episweep.Problem]) -> None:
+        self.problems = problems
+        self.references = [reference_fit(problem) for problem in problems]
+
+    def worst_error(self, fit: Fit, give_up_above: float = np.inf) -> float:
+        worst = 0.0
+        for problem, reference in zip(self.problems, self.references, strict=True):
+            worst = np.maximum(worst, np.abs(fit(problem) / reference - 1).max())  # Keeps a NaN.
+            if not worst <= give_up_above:
+                break
+        return worst
+
+    def loosest(self, peer: Peer) -> Entry:
+        for rung, cost_tolerance in itertools.product(peer.ladder, COST_TOLERANCES):
+            fit = functools.partial(minpack_fit, peer.solver(rung), cost_tolerance)
+            with warnings.catch_warnings(action="ignore"):  # Too loose a solver stalls the optimiser.
+                error = self.worst_error(fit, give_up_above=peer.allowed_error)
+            if error <= peer.allowed_error:
+                return Entry(peer.name, f"{peer.setting.format(rung)}, ftol {cost_tolerance:.0e}", fit)
+        raise RuntimeError(f"No setting brings {peer.name} within {peer.allowed_error:.1e}.")
+
+    def seconds_per_fit(self, entries: list[Entry]) -> dict[Entry, float]:
+        """The best of several rounds. The methods take turns, so that drift hits all alike."""
+        best = dict.fromkeys(entries, np.inf)
+        for _, entry in itertools.product(range(ROUNDS), entries):
+            began = time.process_time()
+            for problem in self.problems:
+                entry.fit(problem)
+            best[entry] = min(best[entry], (time.process_time() - began) / len(self.problems))
+        return best
+
+
+def compare() -> None:
+    contest = Contest(replicate_problems(DATA_SETS, "experiment=lockdown"))
     estimator, rng = episweep.create_estimator("gauss_newton"), np.random.default_rng(0)
-    methods: dict[str, Callable[[episweep.Problem], np.ndarray]] = {
-        "episweep": lambda problem: np.array(list(estimator.fit(problem, rng).parameters.values())),
-        "diffrax + least_squares": functools.partial(peer_fit, with_diffrax),
-        "solve_ivp + least_squares": functools.partial(peer_fit, with_scipy),
-        "original recipe": original_recipe,
-    }
-    optima = [methods["episweep"](problem) for problem in problems]
+    ours = Entry(
+        "gauss_newton",
+        "defaults",
+        lambda problem: np.array(list(estimator.fit(problem, rng).parameters.values())),
+    )
+    our_error = contest.worst_error(ours.fit)
+    # The data sets differ only in their noise, so one problem's solver serves all.
+    our_solver = functools.partial(solvers.with_episweep, contest.problems[0])
+    plain_casadi = functools.partial(solvers.with_casadi, log_states=False)
+    log_casadi = functools.partial(solvers.with_casadi, log_states=True)
+    by_tolerance = "tolerance {:.0e}"
+    peers = [
+        Peer("CasADi", plain_casadi, STEPS_PER_ROW, "plain states, {} steps a row"),
+        Peer("CasADi", log_casadi, STEPS_PER_ROW, "log states, {} steps a row"),
+        Peer("CasADi at our accuracy", log_casadi, STEPS_PER_ROW, "log states, {} steps a row", our_error),
+        Peer("our solver + leastsq", our_solver, TOLERANCES, by_tolerance),
+        Peer("diffrax", solvers.with_diffrax, TOLERANCES, by_tolerance),
+        Peer("odeint", solvers.with_odeint, TOLERANCES, by_tolerance),
+        Peer("AMICI", solvers.with_amici, TOLERANCES, by_tolerance),
+    ]
+    entries = [ours]
+    for peer in peers:
+        try:
+            entries.append(contest.loosest(peer))
+        except ModuleNotFoundError as error:
+            print(f"{peer.name} is skipped: {error.name} is not installed (see docs/benchmarks.md).")
 
-    def cost(problem: episweep.Problem, point: np.ndarray) -> float:
-        return float(np.sum((with_scipy(np.log(point))[0] - problem.observed) ** 2))
+    seconds = contest.seconds_per_fit(entries)
+    print(f"{'method':24}{'ms per fit':>11}{'over ours':>11}{'worst error':>13}  setting")
+    for entry in sorted(entries, key=seconds.get):
+        print(
+            f"{entry.name:24}{1e3 * seconds[entry]:11.2f}{seconds[entry] / seconds[ours]:11.2f}"
+            f"{contest.worst_error(entry.fit):13.1e}  {entry.setting}"
+        )
 
-    seconds = {}
-    print(f"{'method':28}{'ms per fit':>12}{'ratio':>9}{'same optimum':>14}{'cost above ours':>17}")
-    for name, method in methods.items():
-        chosen = problems[: 5 if name == "original recipe" else None]
-        method(chosen[0])
-        times, points = [], []
-        for problem in chosen:
-            began = time.perf_counter()
-            points.append(method(problem))
-            times.append(time.perf_counter() - began)
-        excess = [cost(p, x) / cost(p, best) - 1 for p, x, best in zip(chosen, points, optima, strict=False)]
-        # Only fits that reach the optimum are timed, so that a peer's failures do not flatter us.
-        reached = np.array(excess) < (0.05 if name == "original recipe" else 1e-5)
-        seconds[name] = np.mean(np.array(times)[reached])
-        ratio = seconds[name] / seconds["episweep"]
-        share = f"{reached.sum()}/{len(chosen)}"
-        print(f"{name:28}{1e3 * seconds[name]:12.2f}{ratio:9.0f}{share:>14}{np.median(excess):17.1e}")
 
+def whole_replicate() -> None:
     run("experiment=lockdown")
     few, many = (timed(lambda n=n: run("experiment=lockdown", f"replicates={n}")) for n in (5, 5005))
-    whole = (many - few) / 5000
-    print(
-        f"A whole replicate (noise, fit, metrics, rows): {1e3 * whole:.2f} ms, "
-        f"{seconds['solve_ivp + least_squares'] / whole:.0f}x SciPy's fit"
-    )
+    print(f"A whole replicate (noise, fit, metrics, rows): {1e3 * (many - few) / 5000:.2f} ms by the clock")
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        compare()
+        whole_replicate()
