@@ -7,7 +7,6 @@ import torch
 import yaml
 
 from episweep import ConfigError, Model, System
-from episweep._models.printing import shared_source
 from helpers import central_differences, fit, problem
 
 
@@ -168,6 +167,8 @@ def test_choices_and_their_derivatives_match_autograd_also_at_ties(point):
 
 
 def test_source_grows_linearly_with_nested_choices():
+    from episweep._models.printing import shared_source
+
     def length(depth):
         rate = "gamma * I"
         for level in range(depth):
