@@ -255,6 +255,12 @@ def test_indicators_are_chosen_and_not_added(duplicates):
     assert "duplicates=sum" not in str(advice.value)
 
 
+@pytest.mark.parametrize("chosen", [{"where": {"area": "León"}}, {"region_column": "area", "region": "León"}])
+def test_a_name_in_another_spelling_is_not_left_out_in_silence(chosen):
+    data = read("t,area,cases\n0,León,4\n1,León,9\n2,Leon*,7", **chosen)
+    assert counts(data) == [4, 9] and "'Leon*' in area were left out" in data.notes[0]
+
+
 def test_versions_of_a_count_are_not_added():
     rows = [(day(k), day(9 + version), 100 * k + 50 + version) for k in range(3) for version in range(2)]
     with pytest.raises(ConfigError, match="duplicates=last"):

@@ -1,12 +1,12 @@
 """data.where: the rows that hold given values."""
 
 import re
-import unicodedata
 
 import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
+from episweep_plugins.data._reading import names
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.source import folded
 from episweep_plugins.data._reading.table import Column, Table
@@ -37,9 +37,22 @@ def kept_rows(table: Table, options: FileOptions) -> NDArray[np.bool_]:
     return kept
 
 
+def near_misses(column: Column, values: list[str]) -> list[str]:
+    """Notes on cells that differ from a chosen value only in accents, or in a final stop or star."""
+    exact, loose = set(map(folded, values)), set(map(_loosely, values))
+    return [
+        f"rows with '{text}' in {column.name} were left out, though it is spelt almost like what you chose"
+        for text in column.texts
+        if _loosely(text) in loose and folded(text) not in exact
+    ]
+
+
+def _loosely(text: str) -> str:
+    return names.without_accents(folded(text)).rstrip(".*")
+
+
 def _spelt_plainly(name: str) -> str:
-    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    return re.sub(r"[^A-Za-z0-9]+", "_", letters).strip("_")
+    return re.sub(r"[^A-Za-z0-9]+", "_", names.without_accents(name)).strip("_")
 
 
 def _position(table: Table, name: str) -> int:

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 
+def without_accents(text: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+
+
 @dataclass(frozen=True)
 class Kind:
     """The pattern is searched in a name's words, in lower case and without accents: NewCases is new cases."""
@@ -13,8 +17,7 @@ class Kind:
     pattern: str
 
     def fits(self, name: str) -> bool:
-        letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-        words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters))
+        words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_accents(name)))
         return re.search(self.pattern, " ".join(words).lower()) is not None
 
 

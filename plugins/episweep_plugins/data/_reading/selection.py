@@ -7,6 +7,7 @@ from episweep import ConfigError
 from episweep_plugins._types import Array
 from episweep_plugins.data._reading.advice import Unsettled
 from episweep_plugins.data._reading.entries import Entries
+from episweep_plugins.data._reading.filters import filtered_columns, near_misses
 from episweep_plugins.data._reading.line_list import count_cases
 from episweep_plugins.data._reading.options import FileOptions, ordinal
 from episweep_plugins.data._reading.repeats import one_row_per_time
@@ -53,6 +54,10 @@ def select(entries: Entries, options: FileOptions) -> Series:
         for name, parts in entries.parts.items()
     }
     notes = [*entries.table.source.notes, *entries.notes]
+    for position, wanted in filtered_columns(entries.table, options).items():
+        notes += near_misses(entries.table.columns([position])[0], wanted)
+    if entries.regions:
+        notes += near_misses(entries.regions, [region])
     series = Series(entries, entries.rows[chosen], times, values, region, notes, cut)
     return count_cases(series, options) if options.line_list else one_row_per_time(series, options, matters)
 
