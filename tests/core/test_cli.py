@@ -86,3 +86,10 @@ def test_a_folder_of_other_files_is_not_overwritten(cli, tmp_path):
     (tmp_path / "results.csv").write_text("mine")
     assert cli(SCHOOL, "output=.")[0] == 2
     assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+def test_a_filters_column_works_as_typed(cli, tmp_path):
+    (tmp_path / "in.csv").write_text("t,Âge (ans),区,n\n0,a,x,1\n0,b,x,2\n1,a,x,3\n1,b,x,4\n")
+    read = ("read", "data.path=in.csv", "data.observe.I=n")
+    assert cli(*read, "data.where.Âge (ans)=b") == (0, "time,date,I\n0,,2\n1,,4\n")
+    assert "column_2" in cli(*read, "data.where.区=x")[1]

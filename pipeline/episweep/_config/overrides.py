@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Mapping
 from functools import cache
 from numbers import Real
@@ -16,6 +17,7 @@ from episweep._errors import ConfigError
 from episweep._limits import MAX_NESTING, bracket_depth
 
 GROUPS = ("experiment", "model", "data", "noise", "estimator")
+_FILTER = "data.where."
 # Their values are text in which interpolations work.
 OUTPUT_KEYS = ("output", "hydra.run.dir", "hydra.sweep.dir")
 _REMOVABLE_FROM_HYDRA = re.compile(r"hydra\.(sweeper\.params\..+|launcher\.[^_].*)")
@@ -63,7 +65,9 @@ def as_value(value: Any) -> str:
 def parse(typed: str) -> Override:
     """Values are set with `++`, so that episweep, which knows the valid keys, is the one to refuse a key."""
     left, equals, value = typed.partition("=")
-    key = key_of(typed)
+    if key_of(left).startswith(_FILTER):
+        left = left[: left.index(_FILTER)] + _FILTER + _column_key(key_of(left).removeprefix(_FILTER))
+    key = key_of(left)
     if not equals and not left.startswith("~"):
         raise ConfigError(
             f"'{typed}' is neither a command nor an override of the form key=value. See episweep --help."
@@ -97,6 +101,19 @@ def parse(typed: str) -> Override:
         f"Cannot read the override {shown}. Close every bracket, and put text with special characters in "
         f"""quotes that the shell keeps, as in "{key}=['a (b)','ü']"."""
     )
+
+
+def _column_key(column: str) -> str:
+    """Hydra's keys are ASCII words, so `Age group` becomes Age_group, by which the reader finds it too."""
+    if re.fullmatch(r"[\w.-]+", column, re.ASCII):
+        return column
+    letters = "".join(c for c in unicodedata.normalize("NFKD", column) if not unicodedata.combining(c))
+    key = re.sub(r"[^A-Za-z0-9]+", "_", letters).strip("_")
+    if not key[:1].isalpha() or any(c.isalpha() and not c.isascii() for c in letters):
+        raise ConfigError(
+            f"The column '{column}' cannot be spelt in a setting. Name it by its place, as in {_FILTER}column_2."
+        )
+    return key
 
 
 def _as_text(value: str) -> str:
