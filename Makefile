@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint lowest bench
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -21,6 +21,14 @@ lint: .venv/.installed
 
 test: lint
 	$(BIN)/pytest --numprocesses 2
+
+# Installs the lower bounds of pyproject.toml, and runs the tests that lean hardest on other libraries.
+lowest: .venv/.installed
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable .
+	$(BIN)/uv pip install --quiet --python .venv/lowest pytest hypothesis
+	.venv/lowest/bin/pytest tests/released tests/core/test_cache.py tests/core/test_tracking.py -k "not eight"
 
 bench: .venv/.installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
