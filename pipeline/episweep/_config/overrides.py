@@ -111,7 +111,8 @@ def _column_key(column: str) -> str:
     key = re.sub(r"[^A-Za-z0-9]+", "_", letters).strip("_")
     if not key[:1].isalpha() or any(c.isalpha() and not c.isascii() for c in letters):
         raise ConfigError(
-            f"The column '{column}' cannot be spelt in a setting. Name it by its place, as in {_FILTER}column_2."
+            f"The column '{column}' cannot be spelt in a setting. "
+            f"Name it by its place, as in {_FILTER}column_2."
         )
     return key
 
