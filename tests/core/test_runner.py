@@ -180,4 +180,4 @@ def test_one_cells_values_do_not_leak_into_the_next():
 @pytest.mark.parametrize("credentials", ["user:s3cret", "s3cret"])
 def test_credentials_stay_out_of_the_output_folder(run, credentials):
     study = run(f"tracking.uri=http://{credentials}@127.0.0.1:5000")
-    assert not [path for path in study.output.rglob("*.*") if b"s3cret" in path.read_bytes()]
+    assert not [path for path in study.output.rglob("*") if path.is_file() and b"s3cret" in path.read_bytes()]
