@@ -111,8 +111,8 @@ def test_a_file_that_has_only_moved_gives_no_second_copy_of_its_cell(cli):
     for folder in ("old", "new"):
         Path(folder).mkdir()
         path = shutil.copy(ROOT / "conf/examples/boarding_school.csv", folder)
-        cli("experiment=boarding_school", f"data.path={path}", "tracking.enabled=false", "output=out")
-    assert Study("out").results.cell.nunique() == 1
+        cli("experiment=boarding_school", f"data.path={path}", "output=out")
+    assert Study("out").results.cell.nunique() == len(mlflow_runs()) == 1
 
 
 def test_a_study_opens_after_a_kill(cli):

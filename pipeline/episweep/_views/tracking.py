@@ -79,10 +79,14 @@ class _Upload:
         """Find each cell's run. The run of a replaced cell goes to MLflow's bin, unless it is still right."""
         current = {record.cell: record for record in self._records}
         wanted = {_PARENT_KEY, *map(_key, self._records)}
-        superseded = {_key(record) for _, record in self._folder.superseded_cells()}
+        superseded = {_key(record): record for _, record in self._folder.superseded_cells()}
         runs = own_runs(self._client, self._experiment_id, self._folder, wanted)
         for run in sorted(runs, key=lambda run: run.data.tags.get(KEY_TAG) not in wanted):
             key, record = run.data.tags.get(KEY_TAG), current.get(run.data.tags.get("cell"))
+            if (
+                record is None and key in superseded
+            ):  # Its successor has another id, as when a file has moved.
+                record = next((r for r in self._records if self._succeeds(r, superseded[key], run)), None)
             if key in wanted and key not in self._runs:
                 self._runs[key] = run
             elif record and _key(record) not in self._runs and shows_the_same_numbers(run, record):
@@ -92,6 +96,10 @@ class _Upload:
                 if run.info.status == "RUNNING":
                     self._client.set_terminated(run.info.run_id, "KILLED")
                 self._client.delete_run(run.info.run_id)
+
+    def _succeeds(self, record: Record, earlier: Record, run: Any) -> bool:
+        is_alike = record.config | {"data": record.data_hash} == earlier.config | {"data": earlier.data_hash}
+        return is_alike and _key(record) not in self._runs and shows_the_same_numbers(run, record)
 
     def _ensure(self, key: str, began: float, tags: dict[str, str]) -> Any:
         tags = {name: value[:_LONGEST_TAG] for name, value in tags.items()}
