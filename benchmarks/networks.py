@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 import episweep
-from episweep_plugins.estimators._neural.training import Trainer
+from episweep_plugins.estimators.neural._training import Trainer
 
 TARGET = 1e-3
 # A slow training ends once its error has stayed below the target for this share of the steps that it took

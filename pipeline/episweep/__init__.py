@@ -2,17 +2,17 @@
 
 from episweep._api import fit, run
 from episweep._config.registry import create_estimator, hookimpl
-from episweep._contracts.dataset import Dataset
-from episweep._contracts.estimate import Curve, Estimate
-from episweep._contracts.observations import Observations
-from episweep._contracts.outcome import Fit, Outcome
-from episweep._contracts.problem import Problem
-from episweep._contracts.stages import DataGenerator, Estimator, Metric, Needs, NoiseModel
+from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._models.model import Model
-from episweep._results.study import Study
-from episweep._simulation.lags import lag_distribution
-from episweep._simulation.system import System
+from episweep._problem.dataset import Dataset
+from episweep._problem.estimate import Curve, Estimate
+from episweep._problem.outcome import Fit, Outcome
+from episweep._problem.problem import Problem
+from episweep._problem.stages import DataGenerator, Estimator, Metric, Needs, NoiseModel
+from episweep._study import Study
+from episweep._system.lags import lag_distribution
+from episweep._system.system import System
 
 __all__ = [
     "ConfigError",

@@ -9,12 +9,12 @@ from typing import Any
 from episweep._errors import ConfigError
 from episweep._files import digest
 from episweep._results.folder import Folder
-from episweep._results.study import Study
+from episweep._study import Study
 
 
 def run(overrides: Sequence[str] | str = ()) -> Study:
     """Run what `episweep OVERRIDES` would, and return the results. Raises ConfigError for bad input."""
-    from episweep._cli import run_study
+    from episweep._runner.sweep import run_study
     from episweep._views.terminal import Reporter
 
     return Study(run_study(_listed(overrides), Reporter())[0].folder.path)
@@ -94,11 +94,11 @@ def fit(
 
 def _named_output(arguments: Sequence[str]) -> str | os.PathLike[str]:
     """The folder that the command would write to."""
-    from episweep._cli import _study_arguments
+    from episweep._config.arguments import study_arguments
     from episweep._config.compose import Composer
     from episweep._runner.plan import new_output
 
-    options = _study_arguments(arguments)
+    options = study_arguments(arguments)
     return Composer(options.config_dir).output(options.overrides, options.multirun) or new_output()
 
 

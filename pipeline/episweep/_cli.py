@@ -1,92 +1,18 @@
 """The `episweep` command. Each subcommand imports only what it uses."""
 
-import argparse
 import errno
 import os
-import shlex
 import sys
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NoReturn
 
+from episweep._config.arguments import Parser, study_arguments
 from episweep._errors import ConfigError
 from episweep._secrets import redacted, redacted_command, scrubbed
 from episweep._text import printable
 
-if TYPE_CHECKING:
-    from episweep._runner.plan import Plan
-    from episweep._views.terminal import Reporter
-
-_HELP = """\
-commands:
-  list                      presets, models, data generators, noise models, estimators, metrics
-  list NAME                 the options of one of them
-  read KEY=VALUE ...        print the series as it is understood, as CSV
-  report DIR                build DIR/report.html again
-  sync DIR [--uri U]        upload to MLflow what it lacks
-  ui [--port N] [--uri U]   open MLflow's interface on this machine
-  new-plugin NAME           write a package with a small working estimator
-  check NAME                check an estimator
-
-examples:
-  episweep experiment=boarding_school
-  episweep -m experiment=lockdown estimator=gauss_newton noise.level=1e4,1e5
-  episweep model=sir model.population=763 ++model.initial.I=1 data=file data.path=FILE.csv \\
-      data.time=date ++data.observe.I=in_bed estimator=gauss_newton
-
-exit status: 0 when no cell failed, 1 when one did, 2 for bad configuration or input
-"""
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        hint = " Settings are written KEY=VALUE, as in output=DIR." * message.startswith("unrecognized")
-        raise ConfigError(f"{message}.{hint} See {self.prog} --help.")
-
-
-def _study_arguments(arguments: Sequence[str], prog: str = "episweep") -> argparse.Namespace:
-    parser = _Parser(
-        prog,
-        usage=f"{prog} [-m] KEY=VALUE ... | episweep COMMAND",
-        description="Estimate the parameters of epidemic models, and find out which method to trust.",
-        epilog=_HELP,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    parser.add_argument(
-        "overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides; A,B sweeps over A and B"
-    )
-    parser.add_argument(
-        "-m", "--multirun", action="store_true", help="sweep, also over what the preset lists"
-    )
-    parser.add_argument(
-        "-cd", "--config-dir", metavar="DIR", help="a folder with your own experiment/ and model/"
-    )
-    parser.add_argument("-c", "--cfg", choices=["job"], help="print each cell's configuration and stop")
-    parser.add_argument("--version", action="store_true", help="print the version and stop")
-    return parser.parse_intermixed_args(arguments)
-
-
-def run_study(arguments: Sequence[str], reporter: "Reporter") -> tuple["Plan", bool]:
-    """The plan, and whether one of its cells failed."""
-    from episweep._runner.plan import make_plan
-    from episweep._runner.sweep import execute
-
-    options = _study_arguments(arguments)
-    plan = make_plan(options.overrides, options.multirun, options.config_dir)
-    try:
-        execute(plan, redacted_command(["episweep", *arguments]), reporter)
-    except KeyboardInterrupt:
-        reporter.note(
-            "Finished cells are kept. "
-            f"To go on, run the same command with output={shlex.quote(str(plan.folder.path))}"
-        )
-        raise
-    planned = {cell.id for cell in plan.cells}
-    return plan, any(record.status == "failed" and record.cell in planned for record in plan.folder.records())
-
 
 def _run(arguments: Sequence[str]) -> int:
-    options = _study_arguments(arguments or ["--help"])
+    options = study_arguments(arguments or ["--help"])
     if options.version:
         from importlib.metadata import version
 
@@ -103,6 +29,7 @@ def _run(arguments: Sequence[str]) -> int:
                 tracking["uri"] = redacted(str(tracking["uri"]))
         yaml.safe_dump_all(configs, sys.stdout, sort_keys=False, allow_unicode=True)
         return 0
+    from episweep._runner.sweep import run_study
     from episweep._views.store import is_server, tracking_uri
     from episweep._views.terminal import TerminalReporter, console, print_summary
 
@@ -119,16 +46,16 @@ def _run(arguments: Sequence[str]) -> int:
 def _list(arguments: Sequence[str]) -> int:
     from episweep._views.listing import print_listing
 
-    parser = _Parser("episweep list", description="Show what is installed, or the options of one plugin.")
+    parser = Parser("episweep list", description="Show what is installed, or the options of one plugin.")
     parser.add_argument("name", nargs="?")
     print_listing(parser.parse_args(arguments).name)
     return 0
 
 
 def _read(arguments: Sequence[str]) -> int:
-    from episweep._views.reading import print_series
+    from episweep._commands.reading import print_series
 
-    options = _study_arguments(arguments or ["--help"], "episweep read")
+    options = study_arguments(arguments or ["--help"], "episweep read")
     print_series(options.overrides, options.config_dir)
     return 0
 
@@ -137,7 +64,7 @@ def _report(arguments: Sequence[str]) -> int:
     from episweep._results.folder import Folder
     from episweep._views.report.page import write_report
 
-    parser = _Parser("episweep report", description="Build DIR/report.html again from the result files.")
+    parser = Parser("episweep report", description="Build DIR/report.html again from the result files.")
     parser.add_argument("DIR")
     folder = Folder(parser.parse_args(arguments).DIR)
     if not folder.records():
@@ -155,7 +82,7 @@ def _sync(arguments: Sequence[str]) -> int:
     from episweep._views.terminal import Reporter
     from episweep._views.tracking import try_sync
 
-    parser = _Parser("episweep sync", description="Upload to MLflow what it lacks of an output folder.")
+    parser = Parser("episweep sync", description="Upload to MLflow what it lacks of an output folder.")
     parser.add_argument("DIR")
     parser.add_argument("--uri", help="default: MLFLOW_TRACKING_URI, else where the run was meant to go")
     options = parser.parse_args([_uri_flag(argument) for argument in arguments])
@@ -173,7 +100,7 @@ def _sync(arguments: Sequence[str]) -> int:
 def _ui(arguments: Sequence[str]) -> int:
     from episweep._views.ui import serve
 
-    parser = _Parser("episweep ui", description="Serve MLflow's interface on 127.0.0.1.")
+    parser = Parser("episweep ui", description="Serve MLflow's interface on 127.0.0.1.")
     parser.add_argument("--port", type=int, default=5000)
     parser.add_argument("--uri", help="the store; default: MLFLOW_TRACKING_URI, else outputs/mlflow.db")
     options = parser.parse_args([_uri_flag(argument) for argument in arguments])
@@ -186,7 +113,7 @@ def _check(arguments: Sequence[str]) -> int:
     from episweep._config.compose import Composer
     from episweep._runner.cell import Cell
 
-    parser = _Parser("episweep check", description="Check that an estimator does what every estimator must.")
+    parser = Parser("episweep check", description="Check that an estimator does what every estimator must.")
     parser.add_argument("NAME")
     parser.add_argument("overrides", nargs="*", metavar="estimator.OPTION=VALUE")
     options = parser.parse_args(arguments)
@@ -204,7 +131,7 @@ def _check(arguments: Sequence[str]) -> int:
 def _new_plugin(arguments: Sequence[str]) -> int:
     from episweep._authoring.scaffold import write_package
 
-    parser = _Parser("episweep new-plugin", description="Write a package with a small working estimator.")
+    parser = Parser("episweep new-plugin", description="Write a package with a small working estimator.")
     parser.add_argument("NAME")
     name = parser.parse_args(arguments).NAME
     folder = write_package(name)

@@ -7,8 +7,8 @@ def test_my_method(check):
 
 from episweep._authoring import checks as _checks
 from episweep._config.registry import create_estimator as _create_estimator
-from episweep._contracts.stages import Estimator
 from episweep._errors import ConfigError
+from episweep._problem.stages import Estimator
 
 __all__ = ["CHECKS", "check_estimator"]
 

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from episweep._models import native
-from episweep._solver import jit
+from episweep._solver import jit, native
 
 BODY = ["out[0] = 41.0 + t"]
 DAMAGE = {
@@ -57,7 +56,7 @@ def test_the_code_of_one_signature_is_never_used_for_another(cache):
 
 
 def test_two_first_compiles_at_once_leave_a_cache_that_works(tmp_path):
-    script = f"from episweep._models.native import _compile; input(); print(_compile({BODY}).cache_hits)"
+    script = f"from episweep._solver.native import _compile; input(); print(_compile({BODY}).cache_hits)"
 
     def start():
         return subprocess.Popen(

@@ -3,8 +3,8 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 from episweep import create_estimator
-from episweep_plugins.estimators._costs import integral, summed
-from episweep_plugins.estimators._varying import VaryingRates
+from episweep_plugins.estimators.trajectory._costs import integral, summed
+from episweep_plugins.estimators.trajectory._varying import VaryingRates
 from helpers import central_differences, fit, problem, score
 
 WAVES = (

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from episweep import create_estimator
-from episweep_plugins.estimators._neural.inverse import InverseProblem
+from episweep_plugins.estimators.neural._inverse import InverseProblem
 from helpers import cell, fit, problem, score
 
 # EPISWEEP_TEST_SEEDS=10 gives the figures in the manual.

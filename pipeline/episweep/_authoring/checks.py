@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from episweep._config.compose import Composer
-from episweep._contracts.problem import Problem
-from episweep._contracts.stages import Estimator
+from episweep._problem.problem import Problem
+from episweep._problem.stages import Estimator
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, checked, describe
 from episweep._runner.replicates import Scored, pose_replicate, run_cell

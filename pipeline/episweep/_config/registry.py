@@ -12,9 +12,9 @@ from typing import Any
 
 import pluggy
 
-from episweep._contracts.stages import DataGenerator, Estimator, Metric, NoiseModel, Stage
 from episweep._errors import ConfigError
 from episweep._files import source_digest
+from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel, Stage
 from episweep._validation import build, default_of
 
 hookimpl = pluggy.HookimplMarker("episweep")

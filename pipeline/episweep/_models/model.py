@@ -152,7 +152,7 @@ class Model:
         return self._once(("monomials", unknowns), lambda: self._symbolic.monomials(unknowns))
 
     def _callback(self, kind: str, counted: tuple[int, ...]) -> Any:
-        from episweep._models import native
+        from episweep._solver import native
 
         generate = native.forward_callback if kind == "forward" else native.adjoint_callback
         return self._once((kind, counted), lambda: generate(self._symbolic, counted))

@@ -10,13 +10,13 @@ import numpy as np
 
 from episweep._config.registry import Plugin, registry
 from episweep._config.settings import Settings
-from episweep._contracts.dataset import Dataset
-from episweep._contracts.stages import DataGenerator, Estimator, Metric, NoiseModel
 from episweep._files import PACKAGE, digest, source_digest
-from episweep._runner.cautions import cautions
+from episweep._problem.dataset import Dataset
+from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel
 from episweep._runner.guard import FAULTS
-from episweep._runner.problems import pose
-from episweep._runner.systems import configured_system
+from episweep._setup.cautions import cautions
+from episweep._setup.problems import pose
+from episweep._setup.systems import configured_system
 from episweep._validation import build, default_of
 
 NOISE, GUESS, FIT, GENERATE = range(4)

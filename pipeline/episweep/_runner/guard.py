@@ -11,7 +11,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from episweep._contracts.estimate import Curve, Estimate, Status
+from episweep._problem.estimate import Curve, Estimate, Status
 
 
 class TimeLimit(BaseException):

@@ -11,13 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from episweep._analysis.inference import Inference
 from episweep._arrays import Array
-from episweep._contracts.estimate import Drawing, Estimate
-from episweep._contracts.outcome import Fit, Outcome
-from episweep._contracts.problem import Problem
+from episweep._problem.estimate import Drawing, Estimate
+from episweep._problem.outcome import Fit, Outcome
+from episweep._problem.problem import Problem
 from episweep._runner.cell import FIT, GUESS, NOISE, Cell
 from episweep._runner.guard import FAULTS, check_figure_name, checked, describe, time_limit
-from episweep._runner.inference import Inference
 
 
 @dataclass

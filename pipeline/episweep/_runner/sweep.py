@@ -2,21 +2,39 @@
 
 import shlex
 import uuid
+from collections.abc import Sequence
 
+from episweep._config.arguments import study_arguments
 from episweep._results.folder import Folder
 from episweep._results.manifest import Manifest
 from episweep._results.record import Record
 from episweep._runner.launch import launch
-from episweep._runner.plan import Plan
+from episweep._runner.plan import Plan, make_plan
 from episweep._runner.resume import find_work, retire_replaced
-from episweep._secrets import redacted
+from episweep._secrets import redacted, redacted_command
 from episweep._views.report.page import write_report
 from episweep._views.store import remembered, tracking_uri
 from episweep._views.terminal import Reporter
 from episweep._views.tracking import try_sync
 
 
-def execute(plan: Plan, command: str, reporter: Reporter) -> None:
+def run_study(arguments: Sequence[str], reporter: Reporter) -> tuple[Plan, bool]:
+    """The plan, and whether one of its cells failed."""
+    options = study_arguments(arguments)
+    plan = make_plan(options.overrides, options.multirun, options.config_dir)
+    try:
+        _execute(plan, redacted_command(["episweep", *arguments]), reporter)
+    except KeyboardInterrupt:
+        reporter.note(
+            "Finished cells are kept. "
+            f"To go on, run the same command with output={shlex.quote(str(plan.folder.path))}"
+        )
+        raise
+    planned = {cell.id for cell in plan.cells}
+    return plan, any(record.status == "failed" and record.cell in planned for record in plan.folder.records())
+
+
+def _execute(plan: Plan, command: str, reporter: Reporter) -> None:
     """`command` is stored and shown, and so must hold no secret."""
     folder = plan.folder
     uri = tracking_uri(plan.tracking.uri, check=plan.tracking.enabled)

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import yaml
 
-from episweep._contracts.estimate import Curve
-from episweep._contracts.observations import Observations
-from episweep._contracts.outcome import Fit, Outcome
+from episweep._analysis.curves import fitted_curves
+from episweep._data.observations import Observations
 from episweep._files import replacing
+from episweep._problem.estimate import Curve
+from episweep._problem.outcome import Fit, Outcome
 from episweep._results.record import Record
 from episweep._results.tables import COLUMNS, write_table
 from episweep._runner.cell import Cell, own_code
-from episweep._runner.curves import fitted_curves
 from episweep._runner.guard import FAULTS
 from episweep._runner.replicates import Scored
 from episweep._views.cell_figures import fit_figure, loss_figure

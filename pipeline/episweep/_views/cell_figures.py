@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from episweep._contracts.estimate import Curve, Drawing
-from episweep._contracts.observations import Observations
-from episweep._contracts.outcome import Outcome
-from episweep._runner.curves import fitted_curves
+from episweep._analysis.curves import fitted_curves
+from episweep._data.observations import Observations
+from episweep._problem.estimate import Curve, Drawing
+from episweep._problem.outcome import Outcome
 from episweep._views.drawing import as_text, fixed_grid
 
 _SMOOTH_POINTS = 200

@@ -5,7 +5,7 @@ import logging
 import warnings
 from typing import Any
 
-from episweep._contracts.estimate import Drawing
+from episweep._problem.estimate import Drawing
 
 # Far apart in hue and lightness, the first ones most so.
 PALETTE = (

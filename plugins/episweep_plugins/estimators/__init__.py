@@ -1,25 +1,25 @@
 """The built-in estimators."""
 
 from episweep import Estimator, hookimpl
-from episweep_plugins.estimators.adjoint import Adjoint
-from episweep_plugins.estimators.bayes_grid import BayesGrid
+from episweep_plugins.estimators.bayes.mcmc import Mcmc
 from episweep_plugins.estimators.chain import Chain
-from episweep_plugins.estimators.cori import Cori
-from episweep_plugins.estimators.finite_differences import (
+from episweep_plugins.estimators.neural.pinn import Dinn, Pinn
+from episweep_plugins.estimators.neural.rt_pinn import RtPinn
+from episweep_plugins.estimators.regression.bayes_grid import BayesGrid
+from episweep_plugins.estimators.regression.finite_differences import (
     BackwardDifference,
     CenteredDifference,
     ForwardDifference,
 )
-from episweep_plugins.estimators.gauss_newton import GaussNewton
-from episweep_plugins.estimators.initial_rate import InitialRate
-from episweep_plugins.estimators.iv import InstrumentalVariables
-from episweep_plugins.estimators.mcmc import Mcmc
-from episweep_plugins.estimators.mle import MaximumLikelihood
-from episweep_plugins.estimators.ols import OrdinaryLeastSquares
-from episweep_plugins.estimators.pinn import Dinn, Pinn
-from episweep_plugins.estimators.renewal import Renewal
-from episweep_plugins.estimators.rls import RecursiveLeastSquares
-from episweep_plugins.estimators.rt_pinn import RtPinn
+from episweep_plugins.estimators.regression.initial_rate import InitialRate
+from episweep_plugins.estimators.regression.iv import InstrumentalVariables
+from episweep_plugins.estimators.regression.ols import OrdinaryLeastSquares
+from episweep_plugins.estimators.regression.rls import RecursiveLeastSquares
+from episweep_plugins.estimators.renewal.cori import Cori
+from episweep_plugins.estimators.renewal.smoothed import Renewal
+from episweep_plugins.estimators.trajectory.adjoint import Adjoint
+from episweep_plugins.estimators.trajectory.gauss_newton import GaussNewton
+from episweep_plugins.estimators.trajectory.mle import MaximumLikelihood
 
 
 @hookimpl

@@ -5,9 +5,9 @@ import numpy as np
 from episweep_plugins._types import Array
 from episweep_plugins.estimators._coordinates import Box, Coordinates
 from episweep_plugins.estimators._descent import Descent, descend
-from episweep_plugins.estimators._least_squares import PATTERNED, varies_in_size
 from episweep_plugins.estimators._likelihoods import Likelihood
 from episweep_plugins.estimators._search import SEARCH_POINTS, best_descent, is_patterned
+from episweep_plugins.estimators.trajectory._least_squares import PATTERNED, varies_in_size
 
 
 class Surface:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from episweep._contracts.estimate import Drawing
+from episweep._problem.estimate import Drawing
 from episweep._results.record import Record
 from episweep._views.drawing import as_text, fixed_grid
 from episweep._views.report.ranking import Board, Entry

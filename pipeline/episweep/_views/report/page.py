@@ -9,8 +9,8 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from episweep._contracts.estimate import Drawing
 from episweep._files import replacing
+from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
 from episweep._results.record import Record, describe_cells
 from episweep._results.tables import read_table

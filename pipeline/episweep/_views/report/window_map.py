@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from episweep._contracts.estimate import Drawing
+from episweep._problem.estimate import Drawing
 from episweep._results.record import Record, describe_cells
 from episweep._views.drawing import as_text
 

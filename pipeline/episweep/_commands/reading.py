@@ -1,0 +1,42 @@
+"""`episweep read`: the series as it was understood."""
+
+import csv
+import sys
+from collections.abc import Sequence
+
+from episweep._commands.describing import one_line, print_description
+from episweep._config.compose import Composer
+from episweep._results.tables import spreadsheet_safe
+from episweep._runner.plan import expand
+
+
+def print_series(overrides: Sequence[str], config_dir: str | None) -> None:
+    composer = Composer(config_dir)
+    if print_description(composer, overrides, config_dir):
+        return
+    cells = expand(composer, overrides, multirun=False)
+    datasets = list({cell.data_hash + cell.dataset.region: cell.dataset for cell, _ in cells}.values())
+    names = list(dict.fromkeys(name for dataset in datasets for name in dataset.observations.values))
+    several = len(datasets) > 1
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(map(_cell, ["time", "date", *names, *(["region"] if several else [])]))
+    for dataset in datasets:
+        data = dataset.observations
+        region = [dataset.region] if several else []
+        columns = [
+            data.times.tolist(),
+            *(data.values.get(name, data.times * float("nan")).tolist() for name in names),
+        ]
+        for time, *values in zip(*columns, strict=True):
+            writer.writerow(map(_cell, [_plain(time), data.date(time), *map(_plain, values), *region]))
+        for note in dataset.notes:
+            print(one_line(": ".join(["Note", *region, note])), file=sys.stderr)
+
+
+def _cell(value: object) -> object:
+    safe = spreadsheet_safe(value)
+    return one_line(safe) if isinstance(safe, str) else safe
+
+
+def _plain(value: float) -> float:
+    return int(value) if value.is_integer() and abs(value) < 1e15 else value

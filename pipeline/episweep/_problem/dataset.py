@@ -1,0 +1,37 @@
+"""What a data generator makes and a noise model changes."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from numpy.typing import ArrayLike
+
+from episweep._arrays import Array
+from episweep._data.observations import Observations
+from episweep._system.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Observations, and where they came from. An estimator sees the observations alone.
+
+    t0: the time of the initial state. Default: the first row.
+    truth: the system that was simulated, with its true values. None for real data.
+    true_curves: curves such as Rt at the observation times, where they are known without a system.
+    step: the longest step for process noise. Default: from row to row.
+    population, region: what the source says about whom it counts.
+    notes: what the user should know about how the data were read.
+    """
+
+    observations: Observations
+    t0: float | None = None
+    truth: System | None = None
+    true_curves: Mapping[str, Array] = field(default_factory=dict)
+    step: float | None = None
+    population: float | None = None
+    region: str = ""
+    notes: tuple[str, ...] = ()
+
+    def with_values(self, values: Mapping[str, ArrayLike]) -> "Dataset":
+        """The same data set with other observed values."""
+        return dataclasses.replace(self, observations=self.observations.with_values(values))

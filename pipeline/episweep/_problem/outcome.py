@@ -1,0 +1,64 @@
+"""What a metric is given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from episweep._arrays import Array
+from episweep._data.observations import Observations
+from episweep._problem.dataset import Dataset
+from episweep._problem.estimate import Estimate
+from episweep._problem.problem import Problem
+
+if TYPE_CHECKING:
+    from episweep._problem.stages import Estimator, NoiseModel
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One replicate.
+
+    estimate: with derived quantities after the estimator's own parameters, and with intervals.
+    observations: the noisy data, including any rows held out for a forecast.
+    undetermined, on_bound: the unknowns that the data cannot determine, and those that ended on a bound.
+    """
+
+    estimate: Estimate
+    observations: Observations
+    seconds: float = 0.0
+    undetermined: tuple[str, ...] = ()
+    on_bound: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """All replicates of one cell.
+
+    dataset: the data before noise.
+    problem: the first replicate's problem.
+    truth, true_curves: true values by name, and true curves at the data set's times. Empty for real data.
+    """
+
+    dataset: Dataset
+    noise: "NoiseModel"
+    estimator: "Estimator"
+    problem: Problem
+    truth: Mapping[str, float]
+    true_curves: Mapping[str, Array]
+    fits: Sequence[Fit]
+
+    @cached_property
+    def ok(self) -> Sequence[Fit]:
+        """The fits whose status is "ok"."""
+        return [fit for fit in self.fits if fit.estimate.status == "ok"]
+
+    @cached_property
+    def estimates(self) -> Mapping[str, Array]:
+        """Per parameter or derived quantity, its value in each of `ok` (NaN where a fit has none)."""
+        names = dict.fromkeys(name for fit in self.ok for name in fit.estimate.parameters)
+        return {
+            name: np.array([fit.estimate.parameters.get(name, np.nan) for fit in self.ok]) for name in names
+        }

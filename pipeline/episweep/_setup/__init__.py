@@ -1,0 +1,1 @@
+"""From settings and data to a system, and on to a problem."""

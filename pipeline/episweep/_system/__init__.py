@@ -1,0 +1,1 @@
+"""A model with its quantities, inputs and streams, and what can be observed of it."""

@@ -1,0 +1,53 @@
+"""Paths made of discrete steps: explicit Euler, and the frame for process noise."""
+
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from episweep._arrays import Array
+from episweep._data.observations import Observations
+from episweep._system.readout import Readout
+from episweep._system.system import FRACTION, System
+
+Step = Callable[[float, float, Array, Mapping[str, float]], tuple[Array, Array]]
+
+
+def observe_steps(
+    system: System, like: Observations, step: Step | None, longest: float | None
+) -> Observations:
+    model = system.model
+
+    def euler(t: float, h: float, state: Array, parameters: Mapping[str, float]) -> tuple[Array, Array]:
+        moved = h * model.rates(t, state, parameters)
+        return state + model.stoichiometry @ moved, moved
+
+    readout = Readout(system, like)
+    edges = [system.values[name] for name in system.edges]
+    stops = np.unique(
+        np.clip([system.t0, *readout.grid, *edges], system.t0, max(system.t0, readout.grid[-1]))
+    )
+    if longest is not None and stops.size > 1:
+        parts = [
+            np.linspace(a, b, max(1, int(np.ceil((b - a) / longest - 1e-9))) + 1) for a, b in pairwise(stops)
+        ]
+        stops = np.unique(np.concatenate(parts))
+
+    columns = {
+        name: np.broadcast_to(value, stops.shape) for name, value in system.parameters_at(stops).items()
+    }
+    states, moved = (
+        np.empty((stops.size, len(model.compartments))),
+        np.zeros((stops.size, model.stoichiometry.shape[1])),
+    )
+    states[0] = system.initial_state()
+    for j, current in enumerate(np.column_stack(list(columns.values()))[:-1].tolist()):
+        parameters = dict(zip(columns, current, strict=True))
+        states[j + 1], moved[j + 1] = (step or euler)(
+            stops[j], stops[j + 1] - stops[j], states[j].copy(), parameters
+        )
+
+    inflows = moved.cumsum(axis=0) @ np.maximum(model.stoichiometry[list(readout.counted)], 0).T
+    solution = np.hstack([states, inflows])[np.searchsorted(stops, readout.grid)]
+    reporting = system._vector()[system.names.index(FRACTION) :, None]
+    return readout.unstack(readout.read(solution.reshape(-1, 1), reporting)[:, 0])

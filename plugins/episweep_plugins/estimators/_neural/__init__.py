@@ -1,1 +1,0 @@
-"""Physics-informed networks. Only `options` may be imported before a fit: the rest loads torch."""

@@ -1,0 +1,51 @@
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from annotated_types import Ge, Le
+
+from episweep import Estimate, Needs, Problem
+from episweep_plugins._types import Positive
+from episweep_plugins.estimators.neural._options import NetworkEstimator
+
+
+@dataclass
+class RtPinn(NetworkEstimator):
+    """A network for the curve Rt of reduced_sir, from prevalence or incidence.
+
+    form: joint trains I and Rt together; split fits I, freezes it, and then fits Rt.
+    smoothing: the days over which noise is averaged. Default: chosen from the data.
+    """
+
+    name = "rt_pinn"
+    needs = Needs(model=False)
+    tolerance = 0.02
+    depth: Annotated[int, Ge(1), Le(8)] = 1
+    form: Literal["joint", "split"] = "joint"
+    smoothing: Positive | None = None
+
+    def unmet(self, problem: Problem) -> str | None:
+        model, system = problem.model, problem.system
+        rates = [name for name in problem.unknowns if name in model.parameters]
+        if len(model.compartments) > 1 or model.scaled_by_lockdown not in rates:
+            return "needs a model of the infectious alone, such as model=reduced_sir"
+        if len(rates) > 1:
+            other = next(name for name in rates if name != model.scaled_by_lockdown)
+            return f"needs {other} to be known; set ++fit.fixed.{other}=NUMBER"
+        slopes = [
+            model.rhs(t, [x], {**system.values, rates[0]: r})[0] / x
+            for t, x, r in ((0, 1, 0), (1, 2, 1), (5, 7, 2))
+        ]
+        if not np.isclose(slopes[0] + slopes[2], 2 * slopes[1]):
+            return "needs a rate of growth that is linear in the unknown and the same at all times"
+        if len(problem.observations.values) > 1 or system.delay != (1.0,):
+            return "needs a single observable, without a reporting delay"
+        counts = problem.with_increments().observations.values.values()
+        return (
+            None if (np.nan_to_num(next(iter(counts))) > 0).sum() >= 8 else "needs at least 8 rows with cases"
+        )
+
+    def train_one(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        from episweep_plugins.estimators.neural._reproduction import estimate_curve
+
+        return estimate_curve(problem.with_increments(), self, self.form, self.smoothing, rng)

@@ -1,0 +1,1 @@
+"""Methods that regress differences of the data on the model's rates."""

@@ -1,0 +1,1 @@
+"""Rt from counts alone, by the renewal equation."""

@@ -1,0 +1,62 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+from episweep import Estimate, Problem
+from episweep_plugins._types import Array, Count, Positive
+from episweep_plugins.estimators._forecast import SAMPLES
+from episweep_plugins.estimators.renewal._incidence import Incidence, RenewalEstimator
+
+
+@dataclass
+class Cori(RenewalEstimator):
+    """Rt over a sliding window, after Cori et al. (2013). The estimate is the posterior mean.
+
+    generation_interval: a CSV file of lag and probability, a list from lag 0 on, or {mean:5,sd:2}.
+    window: the days that end on each row's date.
+    prior_mean, prior_sd: of the gamma prior.
+    min_cases: a week with fewer is flagged. uncertain_days: so are these last days.
+    """
+
+    name = "cori"
+    window: Count = 7
+    prior_mean: Positive = 5.0
+    prior_sd: Positive = 5.0
+
+    def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate:
+        from scipy.special import gammaincinv
+
+        incidence = Incidence(problem, generation)
+        begins, ends = incidence.spans.T
+        firsts = np.minimum(
+            np.searchsorted(np.maximum.accumulate(begins), ends - self.window), np.arange(ends.size)
+        )
+
+        def windowed(values: Array) -> Array:
+            kept = np.where(incidence.usable, values, 0.0)
+            return np.array([kept[first : last + 1].sum() for last, first in enumerate(firsts)])
+
+        cases, exposure = windowed(incidence.counts), windowed(incidence.infectiousness)
+        rows = np.flatnonzero(
+            (ends > self.window) & (begins[firsts] > 0) & (windowed(np.ones(ends.size)) > 0)
+        )
+        if not rows.size:
+            return Estimate(
+                status="failed", message="the series is shorter than one window; lower estimator.window"
+            )
+        shape = (self.prior_mean / self.prior_sd) ** 2 + cases[rows]
+        scale = 1 / (self.prior_mean / self.prior_sd**2 + exposure[rows])
+        table = np.array([shape, gammaincinv(shape, 0.025), gammaincinv(shape, 0.975)]) * scale
+
+        expected = shape * scale * incidence.infectiousness[rows]
+        misfits = ((incidence.counts[rows] - expected) ** 2 / (expected + 1))[expected >= 10]
+        excess = np.nanmedian(misfits) / 0.455 if misfits.size else 0.0  # The median of chi-square.
+        remarks = [
+            "the counts vary more than Poisson counts, so the intervals are too narrow (try "
+            "estimator=renewal)"
+        ] * int(excess > 3)
+        forecast = {}
+        if problem.horizon is not None:
+            rt = rng.gamma(shape[-1], scale[-1], (SAMPLES, 1)) * np.ones(problem.horizon.times.size)
+            forecast = incidence.forecast(problem, rt, lambda mean: rng.poisson(mean).astype(float))
+        return Estimate(**self.summarise(problem, incidence, rows, table, remarks), forecast=forecast)

@@ -1,0 +1,1 @@
+"""Methods that fit the model's solution to the data."""

@@ -1,0 +1,141 @@
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+import numpy as np
+from annotated_types import Ge, Le
+
+from episweep import ConfigError, Estimate, Estimator, Problem
+from episweep_plugins._types import Array, Count, Positive
+from episweep_plugins.estimators._coordinates import Coordinates
+from episweep_plugins.estimators._descent import Descent
+from episweep_plugins.estimators._search import SEARCH_POINTS, best_descent, is_patterned, sobol
+from episweep_plugins.estimators.trajectory._costs import Cost, integral, summed
+from episweep_plugins.estimators.trajectory._gradient_methods import minimise, remaining_gain
+from episweep_plugins.estimators.trajectory._least_squares import least_squares_estimate
+from episweep_plugins.estimators.trajectory._varying import VaryingRates
+
+_RESTARTS = 8
+
+
+@dataclass
+class Adjoint(Estimator):
+    """Least squares with gradients from the adjoint equations; rates may vary in time.
+
+    cost: sum over the observation times, or the integral over interpolated observations.
+    optimiser: lbfgs (L-BFGS-B), or plain descent.
+    iterations: the most that one local fit may take.
+    search: as for gauss_newton.
+    vary: the rates that vary in time, each as exp of a sum of `coefficients` basis functions.
+    basis: spline (cubic), or fourier, which makes a rate periodic over the span of the data.
+    roughness: the weight of the log rates' squared curvature, relative to the sum of the squared data.
+        Default: chosen from the data.
+    """
+
+    name = "adjoint"
+    tolerance = 1e-5
+    cost: Literal["sum", "integral"] = "sum"
+    optimiser: Literal["lbfgs", "descent"] = "lbfgs"
+    iterations: Count = 2000
+    search: Literal["auto", "always", "never"] = "auto"
+    vary: list[str] = field(default_factory=list)
+    basis: Literal["spline", "fourier"] = "spline"
+    coefficients: Annotated[int, Ge(4), Le(500)] = 20
+    roughness: Positive | None = None
+
+    def unmet(self, problem: Problem) -> str | None:
+        rates = [name for name in problem.unknowns if name in problem.model.parameters]
+        for name in self.vary:
+            if name not in rates:
+                raise ConfigError.unknown("rate in estimator.vary", name, rates)
+        if self.cost == "integral" and not set(problem.observations.values) <= set(
+            problem.model.compartments
+        ):
+            return (
+                "interpolates compartment sizes for its integral cost; "
+                "use estimator.cost=sum for new_X and cum_X"
+            )
+        return None
+
+    def prepare(self, problem: Problem) -> None:
+        import scipy.optimize  # noqa: F401
+
+        sobol(len(problem.unknowns), SEARCH_POINTS)
+        coordinates = Coordinates(problem)
+        self._cost(problem).gradient(coordinates.point(coordinates.start(problem)))
+
+    def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]]:
+        return self._cost(problem).gradient
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        coordinates, cost = Coordinates(problem), self._cost(problem)
+        best = best_descent(
+            problem,
+            coordinates,
+            lambda z: self._refine(cost, coordinates, z),
+            # Constant rates are only the start for varying ones, and are expected to miss.
+            lambda d: (
+                not self.vary
+                and is_patterned(problem.predict(coordinates.point(d.z)) - problem.observed, problem.observed)
+            ),
+            self.search,
+        )
+        point = coordinates.point(best.z)
+        if self.vary and np.isfinite(best.cost):
+            inside = np.clip(point, *coordinates.ranges)
+            start = problem.named(np.where(np.isin(problem.unknowns, self.vary), inside, point))
+            rates = VaryingRates(
+                problem, start, list(dict.fromkeys(self.vary)), self.basis, self.coefficients
+            )
+            return rates.fit(self._cost(rates.problem), self.roughness, self.optimiser, self.iterations)
+        jacobian = best.jacobian / coordinates.decode(best.z)[1]
+        advice = None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds"
+        residuals = problem.predict(point) - problem.observed
+        return least_squares_estimate(
+            problem,
+            point,
+            residuals,
+            cost.by_observation(jacobian),
+            best.costs,
+            advice,
+            "auto",
+            rng,
+            jacobian.T @ jacobian,
+        )
+
+    def _cost(self, problem: Problem) -> Cost:
+        return integral(problem) if self.cost == "integral" else summed(problem)
+
+    def _refine(self, cost: Cost, coordinates: Coordinates, z: Array) -> Descent:
+        """The Jacobian only scales the unknowns and judges the result; every step uses the adjoint."""
+
+        def objective(z: Array) -> tuple[float, Array]:
+            point, slopes = coordinates.decode(z)
+            value, gradient = cost.gradient(point)
+            return value, gradient * slopes
+
+        lower, upper = coordinates.box.lower, coordinates.box.upper
+        costs: list[float] = []
+        before = np.inf
+        for restart in range(_RESTARTS + 1):
+            point, slopes = coordinates.decode(z)
+            residuals, jacobian = cost.linearise(point)
+            jacobian = jacobian * slopes
+            squares = float(residuals @ residuals)
+            if not np.isfinite(jacobian).all():
+                return Descent(z, [np.inf], False, residuals, jacobian)
+            gain, length = remaining_gain(z, lower, upper, residuals @ jacobian, jacobian.T @ jacobian)
+            exact = length < 1e-7 or squares < 1e-18 * float(cost.weights @ cost.nodes.observed**2)
+            stalled = squares > (1 - 1e-9) * before
+            last = stalled or restart == _RESTARTS or len(costs) > self.iterations
+            # The gain is the squared distance to the optimum, in standard errors.
+            converged = (
+                gain <= (1.0 if stalled else 0.01 if last else 1e-6) * squares / residuals.size or exact
+            )
+            if converged or last:
+                break
+            before = squares
+            budget = min(self.iterations + 1 - max(len(costs), 1), max(self.iterations // 4, 100))
+            z, more = minimise(objective, z, lower, upper, jacobian.T @ jacobian, self.optimiser, budget)
+            costs += more[bool(costs) :]
+        return Descent(z, costs or [squares / 2], converged, residuals, jacobian)
