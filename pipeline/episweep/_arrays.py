@@ -1,12 +1,29 @@
 """Array types, and the read-only copies that the contracts hand out."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+T = TypeVar("T")
+
+TINY = 1e-300  # Added to a divisor that may be zero.
+
+
+def settle(frozen: object, **attributes: Any) -> None:
+    """Set attributes of a frozen dataclass while it is being made."""
+    for name, value in attributes.items():
+        object.__setattr__(frozen, name, value)
+
+
+def copy_of(original: T) -> T:
+    """As copy.copy, in a fifth of the time, and without the class's rules for pickling."""
+    other = object.__new__(type(original))
+    vars(other).update(vars(original))
+    return other
 
 
 def read_only(values: ArrayLike) -> Array:

@@ -7,6 +7,7 @@ import torch
 import yaml
 
 from episweep import ConfigError, Model, System
+from episweep._solver.native import Equations
 from helpers import central_differences, fit, problem
 
 
@@ -156,9 +157,9 @@ def test_choices_and_their_derivatives_match_autograd_also_at_ties(point):
         np.testing.assert_allclose(found, slopes, rtol=1e-13)
 
     def compiled(kind, y):
-        arrays = np.array(y), np.array([0.3, 5.0, 1.0, 1.0]), np.zeros(4)
+        arrays = np.array(y), np.array([0.3, 5.0, 1.0, 1.0, 0.0]), np.zeros(4)
         pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in arrays]
-        model._callback(kind, ()).ctypes(0.0, *pointers)
+        getattr(Equations.of(model, ()), kind).ctypes(0.0, *pointers)
         return arrays[-1]
 
     forward = compiled("forward", [*point, 2.0, 3.0])

@@ -6,12 +6,16 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from annotated_types import Gt, Lt
 
 from episweep._errors import ConfigError
 from episweep._validation import STRICT_KEYS, build
 
 RESERVED = ("t", "N", "pi")
+# Derived formulas of built-in models that have been corrected, and the form by which stored cells know them.
+_CORRECTED = {"beta * (1 - R_0 / N) - gamma": "beta - gamma"}
 
 
 @dataclass
@@ -32,6 +36,21 @@ class Example:
 
 
 @dataclass
+class StreamSettings:
+    """How one observable is measured, as a model file or the `streams` settings say it."""
+
+    __pydantic_config__ = STRICT_KEYS
+    formula: str | None = None
+    likelihood: str | None = None
+    fraction: Annotated[float, Gt(0), Lt(math.inf)] | None = None
+    delay: Any = None
+    weekday: list[Annotated[float, Gt(0), Lt(math.inf)]] | None = None
+    trials: Annotated[int, Gt(0)] | str | None = None
+    interval: Annotated[float, Gt(0), Lt(math.inf)] | None = None
+    dof: Annotated[float, Gt(0), Lt(math.inf)] | None = None
+
+
+@dataclass
 class Declaration:
     __pydantic_config__ = STRICT_KEYS
     compartments: list[str]
@@ -41,12 +60,28 @@ class Declaration:
     equations: dict[str, str] = field(default_factory=dict)
     derived: dict[str, str] = field(default_factory=dict)
     curves: dict[str, str] = field(default_factory=dict)
-    lockdown: str | None = None
+    lockdown: str | list[str] | None = None
     population: float | None = None
-    initial: dict[str, float] = field(default_factory=dict)
+    initial: dict[str, float | str] = field(default_factory=dict)
     example: Example = field(default_factory=Example)
+    inputs: list[str] = field(default_factory=list)
+    definitions: dict[str, str] = field(default_factory=dict)
+    streams: dict[str, StreamSettings] = field(default_factory=dict)
+
+    @property
+    def locked_down(self) -> tuple[str, ...]:
+        return (self.lockdown,) if isinstance(self.lockdown, str) else tuple(self.lockdown or ())
+
+    @property
+    def initial_numbers(self) -> dict[str, float]:
+        return {name: value for name, value in self.initial.items() if not isinstance(value, str)}
+
+    @property
+    def initial_formulas(self) -> dict[str, str]:
+        return {name: value for name, value in self.initial.items() if isinstance(value, str)}
 
     def __post_init__(self) -> None:
+        self.initial = {name: _number_or_formula(value) for name, value in self.initial.items()}
         self._check_names()
         self._check_dynamics()
         for name, parameter in self.parameters.items():
@@ -55,20 +90,23 @@ class Declaration:
                     raise ConfigError(
                         f"model: the range [{low}, {high}] of {name} must run from low to high."
                     )
-        if self.lockdown is not None and self.lockdown not in self.parameters:
-            raise ConfigError.unknown(
-                "parameter under the model's `lockdown`", self.lockdown, self.parameters
-            )
+        for name in self.locked_down:
+            if name not in self.parameters:
+                raise ConfigError.unknown("parameter under the model's `lockdown`", name, self.parameters)
+        for name in self.initial_formulas:
+            if name not in self.compartments:
+                raise ConfigError.unknown("compartment under the model's `initial`", name, self.compartments)
 
     def _check_names(self) -> None:
-        names = [*self.compartments, *self.parameters, *self.derived]
+        names = [*self.compartments, *self.parameters, *self.derived, *self.inputs, *self.definitions]
+        initial_sizes = set(map(initial_name, self.compartments))
         for name in [*names, *self.curves]:
             if not name.isidentifier() or keyword.iskeyword(name) or name in RESERVED:
                 raise ConfigError(
                     f"model: '{name}' cannot be a name. Use letters, digits and _, and avoid "
                     f"{', '.join(RESERVED)} and Python's keywords (write lambda_ for lambda)."
                 )
-            if names.count(name) > 1 or name.removesuffix("_0") in set(self.compartments) - {name}:
+            if names.count(name) > 1 or name in initial_sizes:
                 raise ConfigError(f"model: the name '{name}' has two meanings. Rename one of them.")
 
     def _check_dynamics(self) -> None:
@@ -86,6 +124,17 @@ class Declaration:
             for end in filter(None, (flow.get("from"), flow.get("to"))):
                 if end not in self.compartments:
                     raise ConfigError.unknown("compartment in a flow", end, self.compartments)
+
+
+def initial_name(compartment: str) -> str:
+    return f"{compartment}_0"
+
+
+def _number_or_formula(value: float | str) -> float | str:
+    try:
+        return float(value)  # YAML takes 1e3 for text.
+    except ValueError:
+        return value
 
 
 def declare(source: Mapping[str, Any]) -> Declaration:
@@ -118,3 +167,14 @@ def read_model_file(path: str) -> dict[str, Any]:
     if not isinstance(source, dict):
         raise ConfigError(f"The model file '{path}' needs the keys compartments, parameters and flows.")
     return {"name": Path(path).stem, **source}
+
+
+def identity(declaration: Mapping[str, Any]) -> dict[str, Any]:
+    """The declaration as it enters a cell's id, which a correction must not change."""
+    derived = declaration.get("derived")
+    if not isinstance(derived, Mapping):
+        return dict(declaration)
+    return {
+        **declaration,
+        "derived": {name: _CORRECTED.get(str(text), text) for name, text in derived.items()},
+    }

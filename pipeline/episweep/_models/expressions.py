@@ -15,11 +15,8 @@ from episweep._limits import (
     MAX_FORMULA_OPERANDS,
     bracket_depth,
 )
-from episweep._models.functions import Abs, Expression, Maximum, Minimum, Tanh
+from episweep._models.functions import Abs, AtLeast, Choose, Expression, Maximum, Minimum, Tanh
 from episweep._models.growth import operands
-from episweep._models.printing import FUNCTIONS, source
-
-__all__ = ["FUNCTIONS", "Expression", "parse", "source"]
 
 _CHAINED: dict[type, Callable[..., Expression]] = {
     ast.Add: operator.add,
@@ -33,6 +30,13 @@ _UNARY = {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "
     "abs": Abs,
 }
 _BINARY = {"min": Minimum, "max": Maximum}
+# Conditions are numbers: 1 where they hold, and 0 elsewhere.
+_COMPARISONS: dict[type, Callable[[Expression, Expression], Expression]] = {
+    ast.GtE: lambda left, right: AtLeast(left, right),
+    ast.LtE: lambda left, right: AtLeast(right, left),
+    ast.Gt: lambda left, right: 1 - AtLeast(right, left),
+    ast.Lt: lambda left, right: 1 - AtLeast(left, right),
+}
 _LARGEST_EXACT = 100_000  # Exact powers of larger numbers can exhaust memory.
 _LONGEST_QUOTE = 120
 
@@ -105,9 +109,37 @@ class _Reader:
                 return _UNARY[name](self.convert(argument, depth + 1))
             case ast.Call(ast.Name(id=name), [first, second], []) if name in _BINARY:
                 return _BINARY[name](self.convert(first, depth + 1), self.convert(second, depth + 1))
+            case ast.Call(ast.Name(id="piecewise"), arguments, []):
+                return self._piecewise(arguments, depth + 1)
         raise self.refusal(
             f"holds '{_shortened(ast.unparse(node))}', which is not allowed. "
-            f"Use numbers, names, + - * / ** and {', '.join([*_UNARY, *_BINARY])}."
+            f"Use numbers, names, + - * / ** and {', '.join([*_UNARY, *_BINARY, 'piecewise'])}."
+        )
+
+    def _piecewise(self, arguments: list[ast.expr], depth: int) -> Expression:
+        if len(arguments) < 3 or len(arguments) % 2 == 0:
+            raise self.refusal(
+                "needs piecewise(VALUE, CONDITION, ..., OTHERWISE), as in piecewise(0.4, t < 30, 0.1)."
+            )
+        self.limit(len(arguments) // 2, MAX_FORMULA_DEPTH, "pieces")
+        result = self.convert(arguments[-1], depth)
+        for value, condition in reversed(list(zip(arguments[:-1:2], arguments[1::2], strict=True))):
+            result = Choose(self._condition(condition, depth), self.convert(value, depth), result)
+        return result
+
+    def _condition(self, node: ast.expr, depth: int) -> Expression:
+        match node:
+            case ast.Compare(left, signs, others) if all(type(sign) in _COMPARISONS for sign in signs):
+                sides = [self.convert(side, depth) for side in (left, *others)]
+                links = zip(signs, sides, sides[1:], strict=False)
+                return sympy.Mul(*(_COMPARISONS[type(sign)](a, b) for sign, a, b in links))
+            case ast.BoolOp(ast.And(), parts):
+                return sympy.Mul(*(self._condition(part, depth + 1) for part in parts))
+            case ast.BoolOp(ast.Or(), parts):
+                return 1 - sympy.Mul(*(1 - self._condition(part, depth + 1) for part in parts))
+        raise self.refusal(
+            f"holds the condition '{_shortened(ast.unparse(node))}'. Compare with <, <=, > or >=, "
+            "and join comparisons with `and` or `or`."
         )
 
     def _finite(self, expression: Expression) -> Expression:

@@ -85,3 +85,28 @@ class Tanh(_Real):
 
     def _eval_is_positive(self) -> Any:
         return self.args[0].is_positive
+
+
+class AtLeast(_Real):
+    """1 where the first argument is at least the second, else 0."""
+
+    @staticmethod
+    def on_numbers(first: float, second: float) -> float:
+        return float(first >= second)
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.S.Zero
+
+
+class Choose(_Real):
+    """The second argument where the first is 1, and the third where it is 0."""
+
+    @classmethod
+    def eval(cls, condition: Expression, chosen: Expression, otherwise: Expression) -> Expression:
+        if condition.is_number:
+            return otherwise if condition.is_zero else chosen
+        return chosen if chosen == otherwise else None
+
+    def _eval_derivative(self, by: Expression) -> Expression:
+        condition, chosen, otherwise = self.args
+        return Choose(condition, chosen.diff(by), otherwise.diff(by))

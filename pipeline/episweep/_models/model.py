@@ -10,17 +10,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episweep._arrays import Array, FrozenDict, read_only
+from episweep._errors import ConfigError
 from episweep._models.declaration import Example, declare
+from episweep._models.observables import Variable, variables_of
 
 if TYPE_CHECKING:
+    from episweep._models.measures import Measure
     from episweep._models.symbolic import Symbolic
 
 
 class Model:
     """A system x' = f(t, x, parameters), built from the mapping that a model file holds.
 
-    In the methods, `state` has compartments on its last axis and `values` maps each parameter and N to a
-    number, or to an array that broadcasts with `t` and the other axes of `state`.
+    In the methods, `state` has compartments on its last axis and `values` maps each parameter, N and
+    each input to a number, or to an array that broadcasts with `t` and the other axes of `state`.
+
+    locked_down: the parameters that a lockdown's factor multiplies. `scaled_by_lockdown` is the first.
     """
 
     def __init__(self, declaration: Mapping[str, Any]) -> None:
@@ -32,7 +37,10 @@ class Model:
         self.bounds: Mapping[str, tuple[float, float]] = FrozenDict(
             {name: parameter.bounds for name, parameter in self._declaration.parameters.items()}
         )
-        self.scaled_by_lockdown: str | None = self._declaration.lockdown
+        self.inputs: tuple[str, ...] = tuple(self._declaration.inputs)
+        self.locked_down: tuple[str, ...] = self._declaration.locked_down
+        self.scaled_by_lockdown: str | None = next(iter(self.locked_down), None)
+        self._arguments = (*self.parameters, "N", *self.inputs)
         self.has_flows: bool = bool(self._declaration.flows)
         self._made: dict[Any, Any] = {}
 
@@ -129,8 +137,10 @@ class Model:
 
         source = self._source
         source["flows"] = [{**flow, "rate": rewrite(flow["rate"])} for flow in source["flows"]]
-        for section in ("equations", "curves"):
+        for section in ("equations", "curves", "definitions"):
             source[section] = {name: rewrite(text) for name, text in source[section].items()}
+        for stream in source["streams"].values():
+            stream["formula"] = stream["formula"] and rewrite(stream["formula"])
         return shared_model(source)
 
     @property
@@ -139,9 +149,40 @@ class Model:
 
     @cached_property
     def _symbolic(self) -> "Symbolic":
+        from episweep._models.measures import measure_of
         from episweep._models.symbolic import Symbolic
 
-        return Symbolic(self._declaration)
+        symbolic = Symbolic(self._declaration)
+        formulas = [stream.formula for stream in self._declaration.streams.values() if stream.formula]
+        measured = [measure_of(self._declaration, symbolic, formula).expression for formula in formulas]
+        for name in self.parameters:
+            if not symbolic.uses(name, [*symbolic.rates, *symbolic.initial.values(), *measured]):
+                raise ConfigError(f"model: the parameter '{name}' is in no rate. Use it or remove it.")
+        return symbolic
+
+    @cached_property
+    def _is_closed(self) -> bool:
+        """Whether no one enters from outside."""
+        return bool((self.stoichiometry.sum(axis=0) <= 0).all())
+
+    @cached_property
+    def _has_cycle(self) -> bool:
+        """Whether someone can enter the same compartment twice."""
+        steps = np.maximum(self.stoichiometry, 0) @ np.maximum(-self.stoichiometry, 0).T > 0
+        return bool(np.linalg.matrix_power(steps, len(self.compartments)).any())
+
+    @cached_property
+    def _variables(self) -> dict[str, Variable]:
+        """Every observable that needs no formula."""
+        return variables_of(self._declaration)
+
+    def _measure(self, formula: str) -> "Measure":
+        from episweep._models.measures import measure_of
+
+        measure: Measure = self._once(
+            ("measure", formula), lambda: measure_of(self._declaration, self._symbolic, formula)
+        )
+        return measure
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._made:
@@ -151,12 +192,6 @@ class Model:
     def _monomials(self, unknowns: tuple[str, ...]) -> Any:
         return self._once(("monomials", unknowns), lambda: self._symbolic.monomials(unknowns))
 
-    def _callback(self, kind: str, counted: tuple[int, ...]) -> Any:
-        from episweep._solver import native
-
-        generate = native.forward_callback if kind == "forward" else native.adjoint_callback
-        return self._once((kind, counted), lambda: generate(self._symbolic, counted))
-
     def _evaluate(
         self,
         key: Any,
@@ -165,10 +200,10 @@ class Model:
         state: Any,
         values: Mapping[str, Any],
     ) -> Any:
-        on_torch = type(state).__module__.startswith("torch")
+        on_torch = type(state).__module__.partition(".")[0] == "torch"
         library = "torch" if on_torch else "numpy"
         function = self._once((key, library), lambda: self._symbolic.function(expressions(), library))
-        parameters = [values.get(name, np.nan) for name in (*self.parameters, "N")]
+        parameters = [values.get(name, np.nan) for name in self._arguments]
         if on_torch:
             import torch
 

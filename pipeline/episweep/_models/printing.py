@@ -1,7 +1,7 @@
 """SymPy to source code, with names that NumPy, Numba and torch share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -11,6 +11,16 @@ from sympy.printing.str import StrPrinter
 from episweep._models.functions import Choice, Expression
 
 FUNCTIONS = ("exp", "log", "sin", "cos", "tanh", "sign", "minimum", "maximum")
+# The two functions that no library has in one form, as the solver's generated code defines them.
+SCALAR_FUNCTIONS = """\
+@inner
+def atleast(first, second):
+    return 1.0 if first >= second else 0.0
+
+@inner
+def choose(condition, chosen, otherwise):
+    return chosen if condition > 0.5 else otherwise
+"""
 
 
 class _Printer(StrPrinter):  # type: ignore[misc]
@@ -56,12 +66,27 @@ def shared_source(expressions: Sequence[Expression]) -> tuple[list[str], list[st
     return printer.assignments, [str(printer.doprint(expression)) for expression in expressions]
 
 
+def unpacked(vectors: Mapping[str, Sequence[Expression]], expressions: Sequence[Expression]) -> list[str]:
+    """Lines of code that name the entries of the vectors which `expressions` use."""
+    used = set().union(*(expression.free_symbols for expression in expressions))
+    return [
+        f"{symbol} = {vector}[{i}]"
+        for vector, symbols in vectors.items()
+        for i, symbol in enumerate(symbols)
+        if symbol in used
+    ]
+
+
 def namespace(library: str) -> dict[str, Any]:
     """The functions that the source calls, from numpy or torch."""
     functions = {name: getattr(import_module(library), name) for name in FUNCTIONS}
     if library == "torch":
         functions |= {name: partial(_on_tensors, functions[name]) for name in ("minimum", "maximum")}
-    return functions
+    where = import_module(library).where
+    return functions | {
+        "atleast": lambda first, second: 1.0 * (first >= second),
+        "choose": lambda condition, chosen, otherwise: where(condition > 0.5, chosen, otherwise),
+    }
 
 
 def _on_tensors(choose: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:

@@ -1,31 +1,56 @@
 """The SymPy form of a declaration, from which every equation is derived."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import sympy
 
 from episweep._errors import ConfigError
 from episweep._limits import MAX_EXPANDED_TERMS
-from episweep._models.declaration import Declaration
-from episweep._models.expressions import Expression, parse
+from episweep._models.declaration import Declaration, initial_name
+from episweep._models.expressions import parse
+from episweep._models.functions import Expression
 from episweep._models.growth import expanded_terms
-from episweep._models.printing import namespace, shared_source
+from episweep._models.printing import namespace, shared_source, unpacked
+
+_ROUNDING = 1e-12
+
+
+def numbered(letter: str, count: int) -> list[Expression]:
+    return [sympy.Symbol(f"{letter}{i}", real=True) for i in range(count)]
+
+
+def _in_order_of_use(definitions: Mapping[str, str]) -> list[str]:
+    uses = {name: set(re.findall(r"\w+", text)) & set(definitions) for name, text in definitions.items()}
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = " and ".join(dict.fromkeys(error.args[1]))
+        raise ConfigError(f"model: the definitions of {circle} go in a circle. Write one out.") from None
 
 
 class Symbolic:
-    """Symbols are x0, x1... and p0, p1..., so that users' names never reach generated code."""
+    """Symbols are x0, p0, u0 and so on, so that users' names never reach generated code.
+
+    `parameters` ends with N. `arguments` is what every function takes beside the time and the state: the
+    parameters, and then the inputs.
+    """
 
     def __init__(self, declaration: Declaration) -> None:
         self.time = sympy.Symbol("t", real=True)
-        self.states = [sympy.Symbol(f"x{i}", real=True) for i in range(len(declaration.compartments))]
-        self.parameters = [sympy.Symbol(f"p{i}", real=True) for i in range(len(declaration.parameters) + 1)]
-        constants = dict(zip([*declaration.parameters, "N"], self.parameters, strict=True))
+        self.states = numbered("x", len(declaration.compartments))
+        self.parameters = numbered("p", len(declaration.parameters) + 1)
+        self.inputs = numbered("u", len(declaration.inputs))
+        self.arguments = [*self.parameters, *self.inputs]
         self.symbols = {
             **dict(zip(declaration.compartments, self.states, strict=True)),
-            **constants,
+            **dict(zip([*declaration.parameters, "N", *declaration.inputs], self.arguments, strict=True)),
             "t": self.time,
         }
+        for name in _in_order_of_use(declaration.definitions):
+            self.symbols[name] = parse(declaration.definitions[name], self.symbols)
 
         # A plain equation is a signed flow from outside, so that one form serves both kinds of model.
         flows = declaration.flows or [
@@ -38,11 +63,43 @@ class Symbolic:
         ]
         self.rhs = [self._sum(row) for row in self.stoichiometry]
         self.inflows = [self._sum([max(entry, 0) for entry in row]) for row in self.stoichiometry]
-        self.derived = {name: parse(text, constants) for name, text in declaration.derived.items()}
         self.curves = {name: parse(text, self.symbols) for name, text in declaration.curves.items()}
-        for name in declaration.parameters:
-            if not self.uses(name, self.rates):
-                raise ConfigError(f"model: the parameter '{name}' is in no rate. Use it or remove it.")
+
+        # In these formulas time stands still, and a state's symbol means its initial size.
+        constants = {n: e for n, e in self.symbols.items() if e.free_symbols <= set(self.parameters)}
+        constants |= dict(zip(map(initial_name, declaration.compartments), self.states, strict=True))
+        self.initial = self._initial_formulas(declaration, constants)
+        self.derived = {name: parse(text, constants) for name, text in declaration.derived.items()}
+
+    def _initial_formulas(
+        self, declaration: Declaration, constants: Mapping[str, Expression]
+    ) -> dict[int, Expression]:
+        """By the compartment's position."""
+        position = declaration.compartments.index
+        formulas = {position(x): parse(text, constants) for x, text in declaration.initial_formulas.items()}
+        takes_the_rest = bool(declaration.flows) and len(self.states) > 1
+        if takes_the_rest and 0 in formulas:
+            self._check_is_the_rest(declaration, formulas)
+            del formulas[0]
+        computed = {self.states[i] for i in formulas} | ({self.states[0]} if takes_the_rest else set())
+        for i, formula in formulas.items():
+            if formula.free_symbols & computed:
+                raise ConfigError(
+                    f"model: the initial size of {declaration.compartments[i]} depends on one that is "
+                    "computed itself. Write it in the parameters and N, with `definitions` for shared parts."
+                )
+        return formulas
+
+    def _check_is_the_rest(self, declaration: Declaration, formulas: Mapping[int, Expression]) -> None:
+        numbers = [declaration.initial_numbers.get(name, 0) for name in declaration.compartments]
+        total = sympy.Add(*(formulas.get(i, number) for i, number in enumerate(numbers)))
+        excess = (total - self.parameters[-1]).subs(dict(zip(self.states, numbers, strict=True)))
+        somewhere = {symbol: 0.3 + 0.01 * i for i, symbol in enumerate(self.parameters)}
+        if not abs(complex(excess.subs(somewhere))) < _ROUNDING * (1 + sum(numbers)):
+            raise ConfigError(
+                f"model: {declaration.compartments[0]} starts with what the others leave of N. "
+                "Leave it out of `initial`."
+            )
 
     def _sum(self, weights: Sequence[int]) -> Expression:
         return sympy.Add(*(weight * rate for weight, rate in zip(weights, self.rates, strict=True)))
@@ -51,38 +108,26 @@ class Symbolic:
         return any(expression.has(self.symbols[name]) for expression in expressions)
 
     def is_positive(self, expression: Expression) -> bool:
-        """Whether positive parameters make it positive."""
-        return bool(expression.subs({p: sympy.Dummy(positive=True) for p in self.parameters}).is_positive)
+        """Whether positive parameters and states make it positive."""
+        positive = {symbol: sympy.Dummy(positive=True) for symbol in (*self.parameters, *self.states)}
+        return bool(expression.subs(positive).is_positive)
 
     def jacobian(self, expressions: Sequence[Expression]) -> list[Expression]:
         """Row by row, the derivatives by each state and then by each parameter."""
         return [entry.diff(by) for entry in expressions for by in [*self.states, *self.parameters[:-1]]]
 
-    def function(self, expressions: Sequence[Expression], library: str) -> Callable[..., list[Any]]:
-        """A Python function of (t, states, parameters) that runs on `library`: numpy or torch."""
+    def function(
+        self, expressions: Sequence[Expression], library: str, states: Sequence[Expression] | None = None
+    ) -> Callable[..., list[Any]]:
+        """A Python function of (t, states, arguments) that runs on `library`: numpy or torch."""
         choices, results = shared_source(expressions)
-        code = "\n    ".join(
-            [
-                "def evaluate(t, x, p):",
-                *self.unpack("x", expressions),
-                *choices,
-                f"return [{', '.join(results)}]",
-            ]
-        )
+        vectors = {"x": self.states if states is None else states, "p": self.arguments}
+        body = [*unpacked(vectors, expressions), *choices, f"return [{', '.join(results)}]"]
         names = namespace(library)
-        exec(code, names)  # Printed from the allow-listed tree; holds no text of the user's.
+        # Printed from the allow-listed tree; holds no text of the user's.
+        exec("\n    ".join(["def evaluate(t, x, p):", *body]), names)
         evaluate: Callable[..., list[Any]] = names["evaluate"]
         return evaluate
-
-    def unpack(self, states: str, expressions: Sequence[Expression]) -> list[str]:
-        """Lines of code that name the entries of the vectors which `expressions` use."""
-        used = set().union(*(expression.free_symbols for expression in expressions))
-        return [
-            f"{symbol} = {vector}[{i}]"
-            for vector, symbols in ((states, self.states), ("p", self.parameters))
-            for i, symbol in enumerate(symbols)
-            if symbol in used
-        ]
 
     def monomials(self, unknowns: Sequence[str]) -> Mapping[tuple[int, ...], list[Expression]] | None:
         """The right-hand side as a sum of (product of powers of `unknowns`) * (regressor per equation).

@@ -3,19 +3,10 @@
 import numpy as np
 
 from episweep._arrays import Array, Indices
+from episweep._solver.forcing import NO_EVENT, argument_buffer, next_breakpoint, set_arguments
+from episweep._solver.initial import enter_segment, error_floors, start
 from episweep._solver.jit import call, inner, jit
-from episweep._solver.layout import (
-    COEFFICIENTS,
-    EDGES,
-    INITIAL,
-    STATES,
-    VARYING,
-    cross_edge,
-    error_floors,
-    parameter_buffer,
-    set_parameters,
-    start,
-)
+from episweep._solver.layout import IS_SMOOTH, START, STATES
 from episweep._solver.tableau import (
     DENSE,
     ERROR,
@@ -28,6 +19,10 @@ from episweep._solver.tableau import (
     interpolate,
     step_factor,
 )
+
+# As shares of the whole span. A longer step could pass over a short pulse in a formula unseen.
+_FIRST_STEP, _LONGEST_STEP = 1e-3, 1 / 8
+_STRETCH = 1.01  # A step grows by this much rather than leave a sliver before a breakpoint.
 
 
 @inner
@@ -46,9 +41,8 @@ def integrate(
     address: int,
     layout: Indices,
     values: Array,
-    span: Array,
+    table: Array,
     wrt: Indices,
-    t0: float,
     grid: Array,
     tolerance: float,
     out: Array,
@@ -62,13 +56,11 @@ def integrate(
     n, blocks = layout[STATES], wrt.size + 1
     size = n * blocks
     y, trial, k, piece = np.empty(size), np.empty(size), np.zeros((7, size)), np.empty(5 * size)
-    p = parameter_buffer(layout, wrt.size)
+    p, t0 = argument_buffer(layout, wrt.size), values[layout[START]]
     if not start(layout, values, wrt, y):
         return NO_SOLUTION, 0
     floor, factors = error_floors(layout, values, wrt, y)
-    varying = layout.size > VARYING
-    # A step longer than a spline's piece could pass over a coefficient unseen.
-    longest = (span[1] - span[0]) / (layout[COEFFICIENTS] - 3) if varying else (grid[-1] - t0) / 8
+    longest = _LONGEST_STEP * (grid[-1] - t0)
 
     row = 0
     while row < grid.size and grid[row] <= t0:
@@ -77,26 +69,25 @@ def integrate(
                 out[row * n + i, j] = y[j * n + i]
         row += 1
 
-    t, h, attempts, steps = t0, 1e-3 * (grid[-1] - t0), 0, 0
-    edges = layout[INITIAL] - layout[EDGES]
-    for phase in range(edges + 1):
-        edge = values[layout[EDGES] + phase] if phase < edges else np.inf
-        end = min(edge, grid[-1])
-        set_parameters(t, phase, layout, values, span, wrt, p)
+    t, h, attempts, steps = t0, _FIRST_STEP * (grid[-1] - t0), 0, 0
+    while t < grid[-1]:
+        begin, end = t, next_breakpoint(t, grid[-1], layout, values, table)
+        enter_segment(address, t, layout, values, table, wrt, y)
+        set_arguments(t, begin, NO_EVENT, layout, values, table, wrt, p)
         call(address, t, y, p, k, 0)
         while t < end:
             attempts += 1
-            if attempts > MAX_STEPS:
+            if attempts > MAX_STEPS + len(table):
                 return TOO_MANY_STEPS, steps
             if not t + h > t:
                 return NO_SOLUTION, steps
             h = min(h, longest)
-            last = t + 1.01 * h >= end
+            last = t + _STRETCH * h >= end
             step = end - t if last else h
             for stage in range(1, 7):
                 _stage_point(stage, step, y, k, trial)
-                if varying:
-                    set_parameters(t + NODES[stage] * step, phase, layout, values, span, wrt, p)
+                if layout[IS_SMOOTH]:
+                    set_arguments(t + NODES[stage] * step, begin, NO_EVENT, layout, values, table, wrt, p)
                 call(address, t + NODES[stage] * step, trial, p, k, stage * size)
 
             error, total = 0.0, 0.0
@@ -141,18 +132,16 @@ def integrate(
             t, steps = reached, steps + 1
             if not last:
                 h = step * step_factor(error)
-        if t0 <= edge < grid[-1]:
-            cross_edge(address, phase, layout, values, span, wrt, y)
     return SOLVED, steps
 
 
 @jit
 def integrate_many(
-    address: int, layout: Indices, rows: Array, span: Array, t0: float, grid: Array, tolerance: float
+    address: int, layout: Indices, rows: Array, table: Array, grid: Array, tolerance: float
 ) -> tuple[Array, Indices]:
     """The solutions for each row of values, (rows, grid * states, 1), and their statuses."""
     out, statuses = np.empty((len(rows), grid.size * layout[STATES], 1)), np.empty(len(rows), np.int64)
     none, tape = np.empty(0, np.int64), np.empty(0)
     for r in range(len(rows)):
-        statuses[r] = integrate(address, layout, rows[r], span, none, t0, grid, tolerance, out[r], tape)[0]
+        statuses[r] = integrate(address, layout, rows[r], table, none, grid, tolerance, out[r], tape)[0]
     return out, statuses

@@ -37,8 +37,13 @@ def jit(function: F) -> F:
     return cast(F, _cached(numba.njit(**_OPTIONS)(function), function))
 
 
+def lean(function: F) -> F:
+    """For a function that is called often and allocates nothing, so that it need not count references."""
+    return cast(F, _cached(numba.njit(_nrt=False, **_OPTIONS)(function), function))
+
+
 def inner(function: F) -> F:
-    """For inner loops that allocate nothing: counting references would cost more than their work."""
+    """As `lean`, and copied into its caller."""
     return cast(F, _cached(numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function), function))
 
 

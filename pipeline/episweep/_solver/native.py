@@ -1,69 +1,90 @@
 """Generates a model's equations as C callbacks for the solver, and caches their machine code.
 
 Both callbacks are `void f(double t, double *y, double *p, double *out)`. With P parameters, `p` holds
-their current values, N, the number m of sensitivity columns, and the m x P derivatives of the
-parameters by each column's unknown.
+their current values, N, the inputs, the switches, the number m of sensitivity columns, and the m x (P + 1)
+derivatives of the parameters and N by each column's unknown.
 """
 
 import sys
 from collections.abc import Sequence
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
 import sympy
 
 from episweep._files import cache_folder, digest, replacing
-from episweep._models.expressions import FUNCTIONS, Expression, source
-from episweep._models.symbolic import Symbolic
+from episweep._models.functions import Expression
+from episweep._models.model import Model
+from episweep._models.printing import FUNCTIONS, SCALAR_FUNCTIONS, shared_source, source, unpacked
+from episweep._models.switches import find_switches
+from episweep._models.symbolic import numbered
 from episweep._solver.jit import callback
 
-
-def forward_callback(symbolic: Symbolic, counted: Sequence[int]) -> Any:
-    """y and out are the state, then one block per sensitivity column.
-
-    The state ends with the cumulative inflows of the `counted` compartments.
-    """
-    rhs = _extended(symbolic, counted)
-    n, states, parameters = len(rhs), symbolic.states, symbolic.parameters[:-1]
-    shared, reduced = sympy.cse(
-        [*rhs, *symbolic.jacobian(rhs)], symbols=sympy.numbered_symbols("c", real=True)
-    )
-    lines = [*symbolic.unpack("y", rhs), *(f"{name} = {source(value)}" for name, value in shared)]
-    lines += [f"out[{i}] = {source(reduced[i])}" for i in range(n)]
-    operands = [f"y[s + {k}]" for k in range(len(states))] + [f"p[d + {k}]" for k in range(len(parameters))]
-    loop = [
-        f"for j in range(int(p[{len(parameters) + 1}])):",
-        f"    s = {n} * (j + 1)",
-        f"    d = {len(parameters) + 2} + {len(parameters)} * j",
-        *(f"    v{k} = {operand}" for k, operand in enumerate(operands)),
-    ]
-    for i in range(n):
-        row = reduced[n + i * len(operands) : n + (i + 1) * len(operands)]
-        present = [k for k, entry in enumerate(row) if entry != 0]
-        lines += [f"a{i}_{k} = {source(row[k])}" for k in present]
-        loop.append(f"    out[s + {i}] = " + (" + ".join(f"a{i}_{k} * v{k}" for k in present) or "0.0"))
-    return _compile(lines + loop)
+_PREAMBLE = (
+    f"from numpy import {', '.join(FUNCTIONS)}\nfrom episweep._solver.jit import inner\n\n{SCALAR_FUNCTIONS}"
+)
 
 
-def adjoint_callback(symbolic: Symbolic, counted: Sequence[int]) -> Any:
-    """y is the state and then the costate l; out is l df/dx and then l df/dp."""
-    rhs = _extended(symbolic, counted)
-    costate = sympy.symbols(f"l:{len(rhs)}", real=True)
-    hamiltonian = sympy.Add(*(weight * entry for weight, entry in zip(costate, rhs, strict=True)))
-    rows = symbolic.jacobian([hamiltonian])
-    rows[len(symbolic.states) : len(symbolic.states)] = [sympy.S.Zero] * len(counted)
-    lines = [*symbolic.unpack("y", rhs), *(f"l{i} = y[{len(rhs) + i}]" for i in range(len(rhs)))]
-    return _compile(lines + [f"out[{i}] = {source(row)}" for i, row in enumerate(rows)])
+class Equations:
+    """A model's right-hand side, followed by the inflows of the `counted` compartments."""
 
+    def __init__(self, model: Model, counted: Sequence[int]) -> None:
+        self._symbolic = symbolic = model._symbolic
+        self._counters = len(counted)
+        switched = find_switches(symbolic, [*symbolic.rhs, *(symbolic.inflows[i] for i in counted)])
+        self._rhs = switched.expressions
+        self._arguments = [*symbolic.arguments, *switched.symbols]
+        self.switch_times: list[Expression] = switched.times
+        self.has_unforeseen_switches = switched.has_other_conditions
 
-def _extended(symbolic: Symbolic, counted: Sequence[int]) -> list[Expression]:
-    return [*symbolic.rhs, *(symbolic.inflows[i] for i in counted)]
+    @staticmethod
+    def of(model: Model, counted: tuple[int, ...]) -> "Equations":
+        equations: Equations = model._once(("equations", counted), lambda: Equations(model, counted))
+        return equations
+
+    @cached_property
+    def forward(self) -> Any:
+        """y and out are the state, then one block per sensitivity column."""
+        n, states, constants = len(self._rhs), len(self._symbolic.states), len(self._symbolic.parameters)
+        slopes = [slope for entry in self._rhs for slope in self._slopes(entry)]
+        shared, reduced = sympy.cse([*self._rhs, *slopes], symbols=sympy.numbered_symbols("c", real=True))
+        lines = [*self._unpacked(), *(f"{name} = {source(value)}" for name, value in shared)]
+        lines += [f"out[{i}] = {source(reduced[i])}" for i in range(n)]
+        operands = [f"y[s + {k}]" for k in range(states)] + [f"p[d + {k}]" for k in range(constants)]
+        loop = [
+            f"for j in range(int(p[{len(self._arguments)}])):",
+            f"    s = {n} * (j + 1)",
+            f"    d = {len(self._arguments) + 1} + {constants} * j",
+            *(f"    v{k} = {operand}" for k, operand in enumerate(operands)),
+        ]
+        for i in range(n):
+            row = reduced[n + i * len(operands) : n + (i + 1) * len(operands)]
+            present = [k for k, entry in enumerate(row) if entry != 0]
+            lines += [f"a{i}_{k} = {source(row[k])}" for k in present]
+            loop.append(f"    out[s + {i}] = " + (" + ".join(f"a{i}_{k} * v{k}" for k in present) or "0.0"))
+        return _compile(lines + loop)
+
+    @cached_property
+    def adjoint(self) -> Any:
+        """y is the state and then the costate l; out is l df/dx and then l df/dp."""
+        n, states = len(self._rhs), len(self._symbolic.states)
+        costate = numbered("l", n)
+        rows = self._slopes(sympy.Add(*(weight * f for weight, f in zip(costate, self._rhs, strict=True))))
+        rows[states:states] = [sympy.S.Zero] * self._counters
+        choices, results = shared_source(rows)
+        lines = [*self._unpacked(), *(f"l{i} = y[{n + i}]" for i in range(n)), *choices]
+        return _compile(lines + [f"out[{i}] = {result}" for i, result in enumerate(results)])
+
+    def _slopes(self, expression: Expression) -> list[Expression]:
+        return [expression.diff(by) for by in (*self._symbolic.states, *self._symbolic.parameters)]
+
+    def _unpacked(self) -> list[str]:
+        return unpacked({"y": self._symbolic.states, "p": self._arguments}, self._rhs)
 
 
 def _compile(body: list[str]) -> Any:
-    code = f"from numpy import {', '.join(FUNCTIONS)}\n\ndef equations(t, y, p, out):\n    " + "\n    ".join(
-        body
-    )
+    code = "\n    ".join([f"{_PREAMBLE}\ndef equations(t, y, p, out):", *body])
     name = f"episweep_equations_{digest(code)[:24]}"
     if name not in sys.modules:
         # Numba caches only functions that have a file.

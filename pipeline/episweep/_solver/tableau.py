@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from episweep._arrays import Array
+from episweep._arrays import TINY, Array
 from episweep._solver.jit import inner, jit
 
 NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -33,14 +33,16 @@ DENSE = np.array(
 SOLVED, TOO_MANY_STEPS, NO_SOLUTION = range(3)
 # About the work that a call of LSODA costs, so that giving up earlier or later would gain little.
 MAX_STEPS = 50_000
+# The step's control, as in Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4.
+_SAFETY, _MOST_SHRINK, _MOST_GROWTH, _ORDER = 0.9, 0.2, 8.0, 5
 
 
 @jit
 def step_factor(error: float) -> float:
     """By how much to change the step after an error of `error` times the tolerance."""
     if not error < np.inf:
-        return 0.2
-    return float(min(8.0, max(0.2, 0.9 * (error + 1e-30) ** -0.2)))
+        return _MOST_SHRINK
+    return float(min(_MOST_GROWTH, max(_MOST_SHRINK, _SAFETY * (error + TINY) ** (-1 / _ORDER))))
 
 
 @inner
