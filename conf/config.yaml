@@ -14,17 +14,21 @@ model:
 lockdown:
   window: null      # [t1, t2], or [t1, t2, t3, ...] for successive phases; a last null means no end
   known: true       # false: simulate the lockdown, but do not tell the estimator
+  ramp: 0           # the days that each change takes
 
 reporting:          # how new_X and cum_X come to be reported
   fraction: 1.0
   delay: null       # {mean: 5, sd: 2}, probabilities from lag 0 on, or a CSV file
   weekday: null     # seven factors, from Monday to Sunday
 
+streams: {}         # per observable: formula, likelihood, fraction, delay, weekday, trials, interval, dof
+
 fit:
   fixed: {}
   start: {}
   bounds: {}
-  also: []          # X_0, t1, t2, ..., reporting_fraction, weekday
+  priors: {}
+  also: []          # any further quantity: I_0, t0, N, t1, reporting_fraction, weekday, fraction_NAME...
   time_limit: null  # seconds per fit
 
 forecast:

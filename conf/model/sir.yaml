@@ -9,7 +9,7 @@ lockdown: beta
 derived:
   R0: beta / gamma
   infectious_period: 1 / gamma
-  growth_rate: beta - gamma
+  growth_rate: beta * (1 - R_0 / N) - gamma  # R_0 is those who are immune at the start
 curves:
   Rt: beta / gamma * S / N
 example:

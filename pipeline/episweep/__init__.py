@@ -1,5 +1,6 @@
 """Estimate the parameters of epidemic models, and find out which method to trust."""
 
+from episweep import stats
 from episweep._api import fit, run
 from episweep._config.registry import create_estimator, hookimpl
 from episweep._data.observations import Observations
@@ -7,11 +8,15 @@ from episweep._errors import ConfigError
 from episweep._models.model import Model
 from episweep._problem.dataset import Dataset
 from episweep._problem.estimate import Curve, Estimate
+from episweep._problem.needs import Needs
 from episweep._problem.outcome import Fit, Outcome
 from episweep._problem.problem import Problem
-from episweep._problem.stages import DataGenerator, Estimator, Metric, Needs, NoiseModel
+from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel
 from episweep._study import Study
+from episweep._system.inputs import Input
 from episweep._system.lags import lag_distribution
+from episweep._system.quantities import Kind, Quantity
+from episweep._system.streams import Stream
 from episweep._system.system import System
 
 __all__ = [
@@ -22,6 +27,8 @@ __all__ = [
     "Estimate",
     "Estimator",
     "Fit",
+    "Input",
+    "Kind",
     "Metric",
     "Model",
     "Needs",
@@ -29,6 +36,8 @@ __all__ = [
     "Observations",
     "Outcome",
     "Problem",
+    "Quantity",
+    "Stream",
     "Study",
     "System",
     "create_estimator",
@@ -36,4 +45,5 @@ __all__ = [
     "hookimpl",
     "lag_distribution",
     "run",
+    "stats",
 ]

@@ -1,25 +1,10 @@
-"""Inverts information matrices without hiding what they do not determine."""
+"""Covariances that allow for errors which are unequal or correlated."""
 
 import numpy as np
 
 from episweep_plugins._types import Array
 
-# Below this share of the largest eigenvalue, a direction is lost in the solver's own error.
-SINGULAR = 1e-13
-
-
-def invert(information: Array) -> Array:
-    """The covariance. An unknown in a direction without information gets infinite variance."""
-    diagonal = information.diagonal()
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    strengths, directions = np.linalg.eigh(information * scale * scale[:, None])
-    kept = strengths > SINGULAR * max(strengths[-1], 1.0)
-    scaled = directions * scale[:, None]
-    covariance: Array = (scaled * (kept / np.where(kept, strengths, 1.0))) @ scaled.T
-    if not kept[0]:
-        lost = np.flatnonzero((directions[:, ~kept] ** 2).sum(axis=1) > 1e-6)
-        covariance[lost, lost] = np.inf
-    return covariance
+SINGULAR = 1e-13  # Below this share of the largest eigenvalue, a direction holds no information.
 
 
 def sandwich(bread: Array, meat: Array | float) -> Array:

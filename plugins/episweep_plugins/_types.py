@@ -1,7 +1,7 @@
 """Types that the plugins share."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from annotated_types import Ge, Gt, Lt
@@ -10,4 +10,6 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Positive = Annotated[float, Gt(0), Lt(math.inf)]
 NonNegative = Annotated[float, Ge(0), Lt(math.inf)]
+ADDED = {"added": True}  # For an option that is no part of a cell's id while it has its default.
 Count = Annotated[int, Ge(1)]
+LikelihoodName = Literal["auto", "gaussian", "lognormal", "student_t", "poisson", "negative_binomial"]

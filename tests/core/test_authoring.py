@@ -184,9 +184,8 @@ def test_plugins_use_only_the_public_api():
             if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
                 assert ast.unparse(node.value) == "self", f"{path}:{node.lineno}"
             if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "episweep":
-                assert node.module == "episweep" and {name.name for name in node.names} <= set(
-                    episweep.__all__
-                )
+                public = {"episweep": episweep, "episweep.stats": episweep.stats}[node.module]
+                assert {name.name for name in node.names} <= set(public.__all__)
 
 
 def test_the_wheel_runs_from_an_empty_folder_and_leaves_its_own_alone():

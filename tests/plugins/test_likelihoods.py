@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from episweep_plugins.estimators._likelihoods import NegativeBinomial
+from episweep.stats import family as family_named
 from episweep_plugins.metrics.forecast_score import LEVELS, weighted_interval_score
 from helpers import estimates, fit, problem, score
 
@@ -29,7 +29,7 @@ def log_likelihood(counts, mean, size):
 
 @given(st.integers(0, 999), st.floats(-1, 4), st.floats(-1, 5), st.floats(-2, 6))
 def test_the_best_size_from_any_guess(seed, size_digits, mean_digits, guess_digits):
-    rng, family = np.random.default_rng(seed), NegativeBinomial()
+    rng, family = np.random.default_rng(seed), family_named("negative_binomial")
     mean = 10**mean_digits * rng.uniform(1, 5, 40)
     counts = family.sample(mean, 10**size_digits, rng)
     size = family.best_dispersion(counts, mean, 10**guess_digits)

@@ -6,6 +6,7 @@
 import dataclasses
 import inspect
 import shutil
+from enum import Enum
 from pathlib import Path
 
 import pytest
@@ -47,11 +48,13 @@ def attributes():
 
 def interface():
     yield from attributes()
-    for module in (episweep, episweep.testing):
+    for module in (episweep, episweep.testing, episweep.stats):
         for name in module.__all__:
             thing = getattr(module, name)
             yield f"name {module.__name__}.{name}"
-            if inspect.isfunction(thing) or (inspect.isclass(thing) and thing is not episweep.ConfigError):
+            if inspect.isfunction(thing) or (
+                inspect.isclass(thing) and not issubclass(thing, Exception | Enum)
+            ):
                 yield from arguments_of(name, thing)
             for member in sorted(vars(thing)) if inspect.isclass(thing) else ():
                 if not member.startswith("_"):

@@ -11,7 +11,8 @@ from episweep._problem.problem import Problem
 def fitted_curves(problem: Problem, estimate: Estimate, like: Observations) -> dict[str, Curve]:
     """Each observable of `like` and each declared curve at its times, with a 95% band for the mean."""
     curves: dict[str, Curve] = {}
-    if problem.unknowns and all(name in estimate.parameters for name in problem.unknowns):
+    is_evaluated = not problem.unknowns and "log_likelihood" in estimate.diagnostics
+    if is_evaluated or (problem.unknowns and all(name in estimate.parameters for name in problem.unknowns)):
         curves = {
             name: curve
             for name, curve in problem.curves(estimate, like).items()

@@ -2,42 +2,47 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
-from episweep._arrays import Array
+from episweep._analysis.identifiability import judge
+from episweep._arrays import TINY, Array
 from episweep._problem.bands import quantile
 from episweep._problem.estimate import Estimate
 from episweep._problem.problem import Problem
-from episweep._system.derived import Derived
-from episweep._system.system import FRACTION
+from episweep._system.quantities import Kind
+
+Interval = tuple[float, float]
+_NUDGE, _NEARLY_ZERO = 1e-7, 1e-100
+_SOLVER_ERROR = 1e-8  # Relative. On exact data, it is what is left.
+_LINEAR = (Kind.FACTOR, Kind.EDGE, Kind.START, Kind.INITIAL)  # Their intervals are symmetric.
 
 
-def wald(value: float, half: float, positive: bool) -> tuple[float, float]:
-    """Symmetric in the logarithm for a positive quantity, until the interval is as wide as the value."""
-    if not (positive and value > 0 and half > 0):
-        return value - half, value + half
-    width = half / value
-    if width <= 1:
-        return value * math.exp(-width), value * math.exp(width)
-    return max(value * (2 - width) / math.e, 0.0), value + half * (math.e - 1)
+def _positive_interval(value: float, half: float) -> tuple[float, float]:
+    """For a positive value: symmetric in the logarithm, until the interval is as wide as the value itself."""
+    if half <= value:
+        return value * math.exp(-half / (value + TINY)), value * math.exp(half / (value + TINY))
+    return max(2 * value - half, 0.0) / math.e, value + half * (math.e - 1)
 
 
 class Inference:
     """For the estimates of one cell."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._system = problem, problem.system
-        self.derived = Derived(problem.system, problem.unknowns)
-        self._linear = {*self._system.factors, *self._system.edges, *self._system.initial}
-        self._duration = float(problem.observations.times[-1] - self._system.t0)
+        self._problem, self.derived = problem, problem._derived
+        quantities = problem.system.quantities
+        self._logarithmic = {
+            n for n, (low, _) in problem.bounds.items() if low >= 0 and quantities[n].kind not in _LINEAR
+        }
+        self._logarithmic |= self.derived.positive
 
     def complete(self, estimate: Estimate) -> tuple[Estimate, tuple[str, ...], tuple[str, ...]]:
-        """The full estimate, the undetermined unknowns and those on a bound."""
+        """The full estimate, the quantities that are not identifiable, and the unknowns on a bound."""
         own = {name: float(value) for name, value in estimate.parameters.items()}
         if not own:
             return estimate, (), ()
-        values, intervals, errors = self._propagate(own, estimate)
+        values, intervals, errors = self._by_the_delta_method(own, estimate)
         if estimate.draws:
             draws = {**self.derived(estimate.draws), **estimate.draws}
             for name in draws.keys() & values.keys():
@@ -45,46 +50,27 @@ class Inference:
                 low, high = np.quantile(draws[name], [0.025, 0.975])
                 intervals[name] = float(low), float(high)
                 errors.setdefault(name, float(np.std(draws[name])))
+        verdict = judge(self._problem, own, errors, estimate.intervals)
+        vague = (*verdict.undetermined, *verdict.weak)
+        if vague and estimate.covariance is not None and not estimate.draws:
+            self._widen_along_ridges(own, np.asarray(estimate.covariance), vague, intervals)
         intervals |= self._carried(own, estimate) | dict(estimate.intervals)
+        endless = [
+            name
+            for name in self.derived.names
+            if name in values and math.inf in map(abs, intervals.get(name, ()))
+        ]
+        verdict = verdict._replace(undetermined=(*verdict.undetermined, *endless)) if endless else verdict
 
-        bounds = self._problem.bounds
-        unknowns = [name for name in own if name in bounds]
-        vagueness = {n: 1.96 * errors[n] / (self._telling(n, own) + 1e-300) for n in unknowns if n in errors}
-        for name in vagueness.keys() & estimate.intervals.keys():  # A skewed interval may still exclude 0.
-            low, high = estimate.intervals[name]
-            if (
-                name not in self._system.edges + self._system.factors
-                and 0 < high < 30 * low
-                and errors[name] < math.inf
-            ):
-                vagueness[name] = min(vagueness[name], 1.0)
-        undetermined = tuple(name for name, share in vagueness.items() if share > 1)
-        weak = [name for name, share in vagueness.items() if 0.4 < share <= 1]
-        outside = [n for n in unknowns if not bounds[n][0] <= own[n] <= bounds[n][1]]
-        on_bound = tuple(n for n in unknowns if n not in outside and self._on_bound(n, own[n]))
         remarks = [estimate.message]
-        absent = [name for name in bounds if name not in own and name not in estimate.curves]
+        absent = [name for name in self._problem.bounds if name not in own]
         if absent and not estimate.curves and not all(name in estimate.message for name in absent):
             remarks.append(f"not estimated: {', '.join(absent)}")
-        if undetermined:
-            remarks.append(
-                f"not identifiable from these data: {', '.join(undetermined)} (set fit.fixed, or observe "
-                "more)"
-            )
-        if weak:
-            remarks.append(f"only weakly determined: {', '.join(weak)}")
-        if on_bound:
-            remarks.append(f"on a bound: {', '.join(on_bound)} (see fit.bounds)")
-        if outside:
-            remarks.append(f"outside its bounds: {', '.join(outside)} (the data do not suit this method)")
-        message = "; ".join(filter(None, remarks))
-        return (
-            dataclasses.replace(estimate, parameters=values, intervals=intervals, message=message),
-            undetermined,
-            on_bound,
-        )
+        message = "; ".join(filter(None, [*remarks, *verdict.remarks()]))
+        completed = dataclasses.replace(estimate, parameters=values, intervals=intervals, message=message)
+        return completed, verdict.undetermined, verdict.on_bound
 
-    def _carried(self, own: dict[str, float], estimate: Estimate) -> dict[str, tuple[float, float]]:
+    def _carried(self, own: Mapping[str, float], estimate: Estimate) -> dict[str, Interval]:
         """A quantity that follows from one unknown alone, as R0 from beta, inherits its interval."""
         carried = {}
         for name in own.keys() & estimate.intervals.keys() & self._problem.bounds.keys():
@@ -94,12 +80,37 @@ class Inference:
                     carried[derived] = float(column.min()), float(column.max())
         return carried
 
-    def _propagate(
-        self, own: dict[str, float], estimate: Estimate
-    ) -> tuple[dict[str, float], dict[str, tuple[float, float]], dict[str, float]]:
-        """Values, Wald intervals and standard errors, for derived quantities by the delta method."""
+    def _widen_along_ridges(
+        self,
+        own: Mapping[str, float],
+        covariance: Array,
+        vague: tuple[str, ...],
+        intervals: dict[str, Interval],
+    ) -> None:
+        """The delta method fails where an unknown is vague: beta / gamma has no end where gamma may be 0.
+
+        So take each vague unknown to its interval's ends, and the others along as the covariance says.
+        """
+        names, point = list(own), np.array(list(own.values()))
+        lower, upper = np.transpose([self._problem.bounds.get(name, (-math.inf, math.inf)) for name in names])
+        for name in vague:
+            i = names.index(name)
+            if not 0 < covariance[i, i] < math.inf:
+                continue
+            follow = np.nan_to_num(covariance[i] / covariance[i, i], posinf=0, neginf=0)
+            ends = np.clip(point + np.outer(np.array(intervals[name]) - point[i], follow), lower, upper)
+            ends[:, i] = intervals[name]
+            for derived, column in self.derived(dict(zip(names, ends.T, strict=True))).items():
+                if derived in intervals and derived not in own and np.ndim(column):
+                    reached = [*intervals[derived], *column]
+                    intervals[derived] = float(np.nanmin(reached)), float(np.nanmax(reached))
+
+    def _by_the_delta_method(
+        self, own: Mapping[str, float], estimate: Estimate
+    ) -> tuple[dict[str, float], dict[str, Interval], dict[str, float]]:
+        """Values, Wald intervals and standard errors."""
         point = np.array(list(own.values()))
-        steps = 1e-7 * (np.abs(point) + 1e-100)
+        steps = _NUDGE * (np.abs(point) + _NEARLY_ZERO)
         # Row i is parameter i, as it is and with each parameter in turn nudged.
         nudged = point[:, None] + np.eye(point.size, point.size + 1, 1) * steps[:, None]
         values, gradients = dict(own), {}
@@ -115,38 +126,25 @@ class Inference:
         if lost is not None:
             covariance = np.where(np.isfinite(covariance), covariance, 0.0)
         for name, gradient in gradients.items():
-            unbounded = lost is not None and gradient[lost].any()
-            variances[name] = math.inf if unbounded else float(gradient @ covariance @ gradient)
-        errors = {name: math.sqrt(max(v, 0.0)) if v == v else math.inf for name, v in variances.items()}
+            is_unbounded = lost is not None and gradient[lost].any()
+            variances[name] = math.inf if is_unbounded else float(gradient @ covariance @ gradient)
+        errors = {
+            name: math.inf if math.isnan(v) else math.sqrt(max(v, 0.0)) for name, v in variances.items()
+        }
+        reach = quantile(estimate.dof)
+        return (
+            values,
+            {name: self._wald(name, values[name], reach * e if e else 0.0) for name, e in errors.items()},
+            errors,
+        )
 
-        intervals, reach = {}, quantile(estimate.dof)
-        for name, error in errors.items():
-            natural = (0.0 if name in self.derived.positive else -math.inf, math.inf)
-            lower, upper = self._problem.bounds.get(name, natural)
-            # On exact data, what is left is the solver's error.
-            half = max(reach * error if error else 0.0, 1e-8 * abs(values[name]))
-            low, high = wald(values[name], half, lower >= 0 and name not in self._linear)
-            inside = lower <= values[name] <= upper
-            intervals[name] = (max(low, lower), min(high, upper)) if inside else (low, high)
-        return values, intervals, errors
-
-    def _telling(self, name: str, values: dict[str, float]) -> float:
-        """The half-width beyond which an interval tells nothing."""
-        system = self._system
-        if name in system.factors or name == FRACTION:
-            return 0.25 * max(1.0, values[name])
-        if name in system.edges:
-            return self._duration / 8
-        if (
-            name in system.initial
-        ):  # An empty compartment is well known if its error is small beside the others.
-            known = {**system.values, **values}
-            return sum(
-                abs(known.get(other, 0.0)) for other in system.initial[system.model.shares_population :]
-            )
-        return abs(values[name])
-
-    def _on_bound(self, name: str, value: float) -> bool:
-        low, high = self._problem.search_ranges[name]
-        slack = 1e-6 * (low if low > 0 and name not in self._system.edges else high - low)
-        return any(abs(value - bound) <= slack for bound in self._problem.bounds[name])
+    def _wald(self, name: str, value: float, half: float) -> Interval:
+        half = max(half, _SOLVER_ERROR * abs(value))
+        low, high = (
+            _positive_interval(value, half)
+            if name in self._logarithmic and value > 0
+            else (value - half, value + half)
+        )
+        natural = (0.0 if name in self.derived.positive else -math.inf, math.inf)
+        lower, upper = self._problem.bounds.get(name, natural)
+        return (max(low, lower), min(high, upper)) if lower <= value <= upper else (low, high)

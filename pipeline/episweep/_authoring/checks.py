@@ -14,7 +14,8 @@ from episweep._problem.problem import Problem
 from episweep._problem.stages import Estimator
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, checked, describe
-from episweep._runner.replicates import Scored, pose_replicate, run_cell
+from episweep._runner.replicates import pose_replicate, run_cell
+from episweep._runner.scoring import Scored
 
 _SIR = (
     "model.population=1e5 model.initial.I=500 data.truth={beta:0.23,gamma:0.09}",
@@ -39,6 +40,8 @@ _AWKWARD = {
         "model.flows=[{from:S,to:I,rate:'tanh(beta)*S*I/N'},{from:I,to:R,rate:'gamma*I'}]"
     ),
     "a lockdown's start is unknown": "lockdown.window=[20,40] fit.also=[t1]",
+    "a stream has a formula": "streams.ill.formula=0.5*I data.observe=[ill] fit.fixed.gamma=0.1",
+    "the population is unknown": "fit.also=[N] data.observe=[I,R] fit.fixed.gamma=0.1",
 }
 _NOISY = "noise=proportional noise.level=0.01"
 
@@ -79,7 +82,7 @@ def _run(cell: Cell) -> Scored:
 def _numbers(estimator: Estimator, problem: Problem) -> dict[str, bytes]:
     with threadpool_limits(1), np.errstate(all="ignore"):
         estimator.prepare(problem)
-        estimate = checked(estimator.fit(problem, np.random.default_rng(1)), 0)
+        estimate = checked(estimator.fit(problem, np.random.default_rng(1)), problem)
     parts = {
         **estimate.parameters,
         **{f"the curve {name}": curve.values for name, curve in estimate.curves.items()},

@@ -29,9 +29,8 @@ exit status: 0 when no cell failed, 1 when one did, 2 for bad configuration or i
 
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        hint = (
-            " Settings are written KEY=VALUE, as in output=DIR." if message.startswith("unrecognized") else ""
-        )
+        is_stray = message.startswith("unrecognized")
+        hint = " Settings are written KEY=VALUE, as in output=DIR." if is_stray else ""
         raise ConfigError(f"{message}.{hint} See {self.prog} --help.")
 
 

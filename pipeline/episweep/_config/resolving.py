@@ -96,6 +96,8 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
         typed_within = any(other.startswith(f"estimator.{key}.") for other in given) and isinstance(
             value, dict
         )
+        if key == "priors" and isinstance(value, dict):  # A preset's prior yields to a value that is typed.
+            value = {name: prior for name, prior in value.items() if f"fit.fixed.{name}" not in given}
         estimator[key] = {**value, **estimator[key]} if typed_within else value
     config["options"] = {name: entries for name, entries in options.items() if name in metrics}
     return Resolved(dict(config), model_file)

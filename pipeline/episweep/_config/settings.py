@@ -7,10 +7,12 @@ from typing import Annotated, Any
 from annotated_types import Ge, Gt, Le, Lt
 
 from episweep._limits import MAX_REPLICATES
+from episweep._models.declaration import StreamSettings
 from episweep._validation import STRICT_KEYS
 
 Finite = Annotated[float, Gt(-math.inf), Lt(math.inf)]
 Positive = Annotated[float, Gt(0), Lt(math.inf)]
+ADDED = {"added": True}  # At its default, such a key is no part of a cell's id.
 
 
 @dataclass
@@ -26,6 +28,7 @@ class LockdownSettings:
     __pydantic_config__ = STRICT_KEYS
     window: list[float | str | None] | None = None
     known: bool = True
+    ramp: Annotated[float, Ge(0), Lt(math.inf)] = field(default=0.0, metadata=ADDED)
 
 
 @dataclass
@@ -39,11 +42,12 @@ class ReportingSettings:
 @dataclass
 class FitSettings:
     __pydantic_config__ = STRICT_KEYS
-    fixed: dict[str, Finite | None] = field(default_factory=dict)
+    fixed: dict[str, Finite | str | None] = field(default_factory=dict)
     start: dict[str, Finite | str | None] = field(default_factory=dict)
     bounds: dict[str, tuple[float | str, float | str] | None] = field(default_factory=dict)
     also: list[str] = field(default_factory=list)
     time_limit: Positive | None = None
+    priors: dict[str, str | list[str | float] | None] = field(default_factory=dict, metadata=ADDED)
 
 
 @dataclass
@@ -69,6 +73,7 @@ class Settings:
     estimator: dict[str, Any]
     lockdown: LockdownSettings = field(default_factory=LockdownSettings)
     reporting: ReportingSettings = field(default_factory=ReportingSettings)
+    streams: dict[str, StreamSettings | None] = field(default_factory=dict, metadata=ADDED)
     fit: FitSettings = field(default_factory=FitSettings)
     forecast: ForecastSettings = field(default_factory=ForecastSettings)
     metrics: list[str] | None = None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from episweep._arrays import Array, FrozenDict, read_only
+from episweep._arrays import Array, FrozenDict, copy_of, read_only, settle
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,9 @@ class Observations:
     origin: the date of time 0, when times are days of the calendar.
     baseline: per `cum_X`, what it had counted when the model starts.
     unit: what the times count, as far as is known.
+    own_periods: for an observable with a rhythm of its own, such as weekly deaths beside daily cases, its
+        (rows, 2) in place of `periods`.
+    trials: for an observable that counts successes, such as positive tests, the trials of each row.
     """
 
     times: Array
@@ -30,6 +33,8 @@ class Observations:
     origin: datetime.date | None = None
     baseline: Mapping[str, float] = field(default_factory=dict)
     unit: str = "day"
+    own_periods: Mapping[str, Array] = field(default_factory=dict)
+    trials: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         times = read_only(self.times)
@@ -39,30 +44,52 @@ class Observations:
         if not len(periods):
             first = 2 * times[0] - times[1] if times.size > 1 else times[0] - 1
             periods = np.column_stack([np.append(first, times[:-1]), times])
-        vars(self).update(times=times, periods=read_only(periods), baseline=FrozenDict(self.baseline))
-        self._take(self.values)
+        settle(
+            self,
+            times=times,
+            periods=read_only(periods),
+            baseline=FrozenDict(self.baseline),
+            values=_columns(self.values, times.shape),
+            own_periods=_columns(self.own_periods, (times.size, 2)),
+            trials=_columns(self.trials, times.shape),
+        )
 
-    def _take(self, values: Mapping[str, ArrayLike]) -> None:
-        vars(self)["values"] = FrozenDict({name: read_only(column) for name, column in values.items()})
-        for name, column in self.values.items():
-            if column.shape != self.times.shape:
-                raise ValueError(f"{name} has shape {column.shape}, but there are {self.times.size} times")
+    def periods_of(self, name: str) -> Array:
+        """(rows, 2): the begin and end of what each row of one observable counts."""
+        return self.own_periods.get(name, self.periods)
 
     def with_values(self, values: Mapping[str, ArrayLike]) -> "Observations":
         """Other values at the same times."""
-        other = object.__new__(Observations)
-        vars(other).update(vars(self))
-        other._take(values)
+        other = copy_of(self)  # Each replicate does this, so the times are not checked again.
+        settle(other, values=_columns(values, self.times.shape))
         return other
 
     def rows(self, keep: ArrayLike) -> "Observations":
         """The rows that a boolean mask or an index array selects."""
-        keep = np.asarray(keep)
-        values = {name: column[keep] for name, column in self.values.items()}
-        return dataclasses.replace(self, times=self.times[keep], values=values, periods=self.periods[keep])
+        selection = np.asarray(keep)
+
+        def kept(columns: Mapping[str, Array]) -> dict[str, Array]:
+            return {name: column[selection] for name, column in columns.items()}
+
+        return dataclasses.replace(
+            self,
+            times=self.times[selection],
+            periods=self.periods[selection],
+            values=kept(self.values),
+            own_periods=kept(self.own_periods),
+            trials=kept(self.trials),
+        )
 
     def date(self, time: float) -> str:
         """The ISO date of a time, or "" when there is no calendar."""
         if self.origin is None or not np.isfinite(time):
             return ""
         return (self.origin + datetime.timedelta(days=int(np.floor(time + 0.5)))).isoformat()
+
+
+def _columns(columns: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> FrozenDict:
+    checked = FrozenDict({name: read_only(column) for name, column in columns.items()})
+    for name, column in checked.items():
+        if column.shape != shape:
+            raise ValueError(f"{name} has shape {column.shape}, but there are {shape[0]} times")
+    return checked

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from episweep._arrays import Array
+from episweep._arrays import TINY, Array
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve, Estimate
+from episweep._system.system import TOLERANCE
 
 if TYPE_CHECKING:
     from episweep._problem.problem import Problem
 
 _DRAWS = 200
+_NUDGE = 1e-5
 
 
 @lru_cache(maxsize=256)
@@ -34,35 +36,65 @@ def simulate_curves(problem: "Problem", estimate: Estimate, like: Observations) 
     def evaluate(values: Array) -> dict[str, Array]:
         system = problem.system.with_values(problem.named(values))
         rates = system.parameters_at(like.times) if system.varying else {}
-        observed = predictor.readout.unstack(predictor.predict(values, 1e-9)).values
+        observed = predictor.readout.unstack(predictor.predict(values, TOLERANCE)).values
         return {**observed, **{name: rates[name] for name in system.varying}, **system.curves(like.times)}
 
     centre = evaluate(point)
-    table = np.array(list(centre.values()))
-    band: Any = [[None] * len(centre)] * 2
-    if all(name in estimate.draws for name in names):
+    bands: list[Any] = [(None, None)] * len(centre)
+    if names and all(name in estimate.draws for name in names):
         draws = np.column_stack([estimate.draws[name] for name in names])
         chosen = np.random.default_rng(0).permutation(draws)[:_DRAWS]
-        band = np.quantile([list(evaluate(row).values()) for row in chosen], [0.025, 0.975], axis=0)
-    elif estimate.covariance is not None:
+        paths = [list(evaluate(row).values()) for row in chosen]
+        bands = list(np.quantile(paths, [0.025, 0.975], axis=0).swapaxes(0, 1))
+    elif names and estimate.covariance is not None:
         at = [list(estimate.parameters).index(name) for name in names]
         covariance = np.asarray(estimate.covariance)[np.ix_(at, at)]
         if np.isfinite(covariance).all():
             steps = _nudges(problem, point)
-            slopes = np.array([list(evaluate(point + step).values()) for step in np.diag(steps)])
-            slopes = (slopes - table) / steps[:, None, None]
+            nudged = np.array([list(evaluate(point + step).values()) for step in np.diag(steps)])
+            slopes = (nudged - np.array(list(centre.values()))) / steps[:, None, None]
             for i in np.flatnonzero(np.isin(names, problem.system.edges)):
                 # Rt on an estimated edge jumps with the nudge; that is no slope.
                 slopes[i][len(like.values) :, np.abs(like.times - point[i]) <= 2 * abs(steps[i])] = 0
             variances = (slopes * np.tensordot(covariance, slopes, 1)).sum(axis=0)
-            half = quantile(estimate.dof) * np.sqrt(np.abs(variances))
-            band = np.maximum(table - half, 0 if problem.model.has_flows else -np.inf), table + half
-    return {name: Curve(like.times, centre[name], band[0][i], band[1][i]) for i, name in enumerate(centre)}
+            halves = quantile(estimate.dof) * np.sqrt(np.abs(variances))
+            bands = [
+                _possible_band(values, half, _ceiling(problem, estimate, like, name), problem.model.has_flows)
+                for (name, values), half in zip(centre.items(), halves, strict=True)
+            ]
+    return {
+        name: Curve(like.times, values, *band)
+        for (name, values), band in zip(centre.items(), bands, strict=True)
+    }
+
+
+def _possible_band(values: Array, half: Array, ceiling: Any, is_positive: bool) -> tuple[Array, Array]:
+    if not is_positive or np.nanmin(values, initial=0) < -TOLERANCE * np.nanmax(values, initial=0):
+        return values - half, values + half
+    # Below half the value, the lower end bends away from zero.
+    values, bend = np.maximum(values, 0), np.maximum(2 * half / (np.maximum(values, 0) + TINY) - 1, 0)
+    lower = np.where(bend > 0, values / 2 * np.exp(-bend), values - half)
+    return lower, np.minimum(values + half, np.maximum(ceiling, values))
+
+
+def _ceiling(problem: "Problem", estimate: Estimate, like: Observations, name: str) -> Any:
+    """The most that a curve can be."""
+    if name in like.trials:
+        return like.trials[name]
+    model, system = problem.model, problem.system
+    if name not in like.values or not model.shares_population or not model._is_closed:
+        return math.inf
+    stream = system.stream(name)
+    is_people = model._measure(stream.formula).is_plain and not (stream.counts and model._has_cycle)
+    if not is_people or (stream.fraction and system.bounds(stream.fraction)[1] > 1):
+        return math.inf
+    population = system.values.get("N") or estimate.intervals.get("N", (0, math.inf))[1]
+    return population + like.baseline.get(name, 0.0)
 
 
 def _nudges(problem: "Problem", point: Array) -> Array:
     """Small steps that stay inside the bounds."""
     low, high = np.array(list(problem.search_ranges.values())).T
-    size = 1e-5 * np.maximum(np.abs(point), np.where(low > 0, low, high - low))
+    size = _NUDGE * np.maximum(np.abs(point), np.where(low > 0, low, high - low))
     steps: Array = np.where(point + size > np.array(list(problem.bounds.values()))[:, 1], -size, size)
     return steps

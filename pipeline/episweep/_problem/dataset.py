@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from episweep._arrays import Array
 from episweep._data.observations import Observations
+from episweep._system.inputs import Column
+from episweep._system.streams import Stream
 from episweep._system.system import System
 
 
@@ -21,6 +23,8 @@ class Dataset:
     step: the longest step for process noise. Default: from row to row.
     population, region: what the source says about whom it counts.
     notes: what the user should know about how the data were read.
+    inputs: the data behind the model's inputs, each from `Input.column`.
+    streams: how each observable is measured. The runner fills this in.
     """
 
     observations: Observations
@@ -31,6 +35,14 @@ class Dataset:
     population: float | None = None
     region: str = ""
     notes: tuple[str, ...] = ()
+    inputs: Mapping[str, Column] = field(default_factory=dict)
+    streams: Mapping[str, Stream] = field(default_factory=dict)
+
+    def stream(self, name: str) -> Stream:
+        """How an observable is measured."""
+        if name in self.streams:
+            return self.streams[name]
+        return self.truth.stream(name) if self.truth else Stream.named(name)
 
     def with_values(self, values: Mapping[str, ArrayLike]) -> "Dataset":
         """The same data set with other observed values."""

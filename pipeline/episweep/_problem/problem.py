@@ -4,24 +4,31 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from episweep._arrays import Array, FrozenDict, read_only
+from episweep._arrays import Array, FrozenDict, Mask, copy_of, read_only, settle
 from episweep._data.observations import Observations
 from episweep._models.model import Model
 from episweep._problem.bands import simulate_curves
 from episweep._problem.estimate import Curve, Estimate
+from episweep._problem.increments import as_increments
 from episweep._problem.ranges import search_ranges
+from episweep._system.derived import Derived
+from episweep._system.priors import Prior
+from episweep._system.quantities import Quantity
 from episweep._system.readout import covered
+from episweep._system.streams import Stream
 from episweep._system.system import TOLERANCE, System
 
 if TYPE_CHECKING:
     from episweep._system.predictor import Predictor
 
 Point = Mapping[str, float] | ArrayLike
+T = TypeVar("T")
+_MOST_SHARED = 32  # Noise that drops other rows each time must not fill the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +39,8 @@ class Problem:
     bounds: the range of each unknown.
     start: starting values, for some, all or none of the unknowns.
     horizon: the rows to forecast, with their values hidden, or None.
+    priors: the user's priors on the unknowns, for methods that take them.
+    dispersions: what the user has said about the likelihoods' dispersions. A fixed one has equal bounds.
 
     A `point` gives the unknowns by name, or as a vector in the order of `unknowns`. `tolerance` is the
     solver's relative error per step. Predictions are NaN where a point allows no solution.
@@ -42,10 +51,19 @@ class Problem:
     bounds: Mapping[str, tuple[float, float]]
     start: Mapping[str, float] = field(default_factory=dict)
     horizon: Observations | None = None
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    dispersions: Mapping[str, Quantity] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         bounds = {name: self.bounds[name] for name in sorted(self.bounds, key=self.system.names.index)}
-        vars(self).update(bounds=FrozenDict(bounds), start=FrozenDict(self.start), _shared={})
+        priors = {name: prior for name, prior in self.priors.items() if name in bounds}
+        settle(
+            self,
+            bounds=FrozenDict(bounds),
+            start=FrozenDict(self.start),
+            priors=FrozenDict(priors),
+            _shared={},
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_shared": {}}  # Addresses of compiled code mean nothing in another process.
@@ -59,15 +77,31 @@ class Problem:
         return tuple(self.bounds)
 
     @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        """The unknowns, each with its kind, bounds, search range and prior."""
+
+        def described(name: str) -> Quantity:
+            return dataclasses.replace(
+                self.system.quantities[name],
+                bounds=self.bounds[name],
+                search=self.search_ranges[name],
+                prior=self.priors.get(name),
+            )
+
+        return self._once("quantities", lambda: FrozenDict({name: described(name) for name in self.bounds}))
+
+    @property
+    def streams(self) -> Mapping[str, Stream]:
+        """How each observable is measured."""
+        return {name: self.system.stream(name) for name in self.observations.values}
+
+    @property
     def search_ranges(self) -> Mapping[str, tuple[float, float]]:
-        """A finite range per unknown in which to look, from the bounds and the time scale of the data."""
-        ranges: Mapping[str, tuple[float, float]] = self._once(
-            "ranges", lambda: FrozenDict(search_ranges(self))
-        )
-        return ranges
+        """A finite range per unknown in which to look, from the bounds and the scales of the data."""
+        return self._once("ranges", lambda: FrozenDict(search_ranges(self)))
 
     @cached_property
-    def rows(self) -> Mapping[str, NDArray[np.bool_]]:
+    def rows(self) -> Mapping[str, Mask]:
         """Per observable, the mask of the rows in `observed`: those present, from the model's start on."""
         values = self.observations.values
         inside = self._once(
@@ -85,7 +119,7 @@ class Problem:
 
         The first takes whatever `start` gives.
         """
-        low, high = np.array(list(self.search_ranges.values())).T
+        low, high = np.reshape(list(self.search_ranges.values()), (-1, 2)).T
         shares, positive = rng.random((count, low.size)), low > 0
         ratios = np.where(positive, high / np.where(positive, low, 1.0), 1.0)
         points: Array = np.where(positive, low * ratios**shares, low + (high - low) * shares)
@@ -128,47 +162,33 @@ class Problem:
         )
 
     def with_increments(self) -> "Problem":
-        """The problem with each `cum_X` replaced by its differences, `new_X`, whose errors are independent.
+        """The problem with each running total replaced by its differences, whose errors are independent.
 
-        After a missing total, the next difference covers both rows if nothing else is observed, and is
-        missing otherwise. A total is dropped if its `new_X` is observed too.
+        `cum_X` becomes `new_X`, and is dropped if that is observed too. After a missing total, the next
+        difference covers both rows.
         """
-        data = self.observations
-        totals = [
-            name for name in data.values if name.startswith("cum_") and name not in self.model.compartments
-        ]
-        if not totals:
+        if not any(stream.is_total for stream in self.streams.values()):
             return self
-        values = {name: column for name, column in data.values.items() if name not in totals}
-        ends, alone = data.periods[:, 1], len(data.values) == 1
-        for name in totals:
-            column = data.values[name]
-            rows = np.flatnonzero(np.isfinite(column)) if alone else np.arange(column.size)
-            steps, begins = np.full(column.size, np.nan), np.append(data.periods[0, 0], ends[:-1])
-            steps[rows[1:]], begins[rows[1:]] = np.diff(column[rows]), ends[rows[:-1]]
-            if alone and rows.size and name in data.baseline and ends[rows[0]] > self.system.t0:
-                steps[rows[0]], begins[rows[0]] = column[rows[0]] - data.baseline[name], self.system.t0
-            values.setdefault("new_" + name[4:], steps)
-        periods = np.column_stack([begins, ends]) if alone else data.periods
-        if not alone:  # The periods belong to the other observables; a longer difference does not fit them.
-            for name in {"new_" + total[4:] for total in totals} - set(data.values):
-                values[name] = np.where(np.isclose(begins, periods[:, 0]), values[name], np.nan)
-        return dataclasses.replace(
-            self, observations=dataclasses.replace(data, values=values, periods=periods)
-        )
+        system, observations = as_increments(self.system, self.observations)
+        return dataclasses.replace(self, system=system, observations=observations)
 
     def _vector(self, point: Point) -> Array:
         if isinstance(point, Mapping):
             return np.array([point[name] for name in self.unknowns], dtype=float)
         return np.asarray(point, dtype=float)
 
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        shared = vars(self)["_shared"]
+    def _once(self, key: Any, make: Callable[[], T]) -> T:
+        """Shared by a cell's replicates."""
+        shared: dict[Any, T] = vars(self)["_shared"]
         if key not in shared:
-            if len(shared) > 32:  # Noise that drops other rows each time must not fill the memory.
+            if len(shared) > _MOST_SHARED:
                 shared.clear()
             shared[key] = make()
         return shared[key]
+
+    @property
+    def _derived(self) -> Derived:
+        return self._once("derived", lambda: Derived(self.system, self.unknowns))
 
     @property
     def _predictor(self) -> "Predictor":
@@ -177,8 +197,7 @@ class Problem:
 
             return Predictor(self.system, self.observations, self.unknowns, self.rows)
 
-        predictor: Predictor = self._once(self._row_key, make)
-        return predictor
+        return self._once(self._row_key, make)
 
     @cached_property
     def _row_key(self) -> bytes:
@@ -186,8 +205,8 @@ class Problem:
 
     def _replicate(self, observations: Observations, start: Mapping[str, float]) -> "Problem":
         """The same problem for another draw of the noise, sharing all that does not depend on the values."""
-        other = object.__new__(Problem)
-        vars(other).update(vars(self), observations=observations, start=FrozenDict(start))
+        other = copy_of(self)
+        settle(other, observations=observations, start=FrozenDict(start))
         for derived in ("rows", "observed", "_row_key"):
             vars(other).pop(derived, None)
         return other

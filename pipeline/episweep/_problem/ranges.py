@@ -1,51 +1,108 @@
-"""Where to look for each unknown when nobody says, from the model and the times alone."""
+"""Where to look for each unknown when nobody says, from the model and the scales of the data."""
 
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from episweep._system.system import FRACTION, WEEKDAYS
+from episweep._system.quantities import Kind, Quantity
+from episweep._system.streams import FRACTION
 
 if TYPE_CHECKING:
     from episweep._problem.problem import Problem
 
+Range = tuple[float, float]
 
-def search_ranges(problem: "Problem") -> dict[str, tuple[float, float]]:
-    system, model, times = problem.system, problem.model, problem.observations.times
-    duration = float(times[-1] - min(system.t0, times[0])) or 1.0
-    known = [abs(value) for name, value in system.values.items() if name in system.initial]
-    size = system.values.get("N") or max(known, default=0.0) or 1.0
+# A rate's turnovers of its compartment within the span of the data: at least 0.3, and at most two per row.
+_FEWEST_TURNOVERS, _MOST_TURNOVERS = 0.3, (100.0, 600.0)
+_AROUND_A_TIME = 0.1  # Of the span, to each side.
+_AROUND_A_SIZE = 30  # As a factor.
+_USUAL_SEED = 1e-4  # Of the population.
+_USUAL_REACH = 1000  # The population over the largest count, at most.
+_BY_KIND = {
+    Kind.FACTOR: (0.05, 1.0),
+    Kind.FRACTION: (0.05, 1.0),
+    Kind.WEEKDAY: (0.7, 1.4),
+    Kind.COEFFICIENT: (-1.0, 1.0),
+}
 
-    # A rate is plausible when its flow turns over between once in three spans and twice per row.
-    slowest, fastest = 0.3 / duration, max(100.0, min(2.0 * times.size, 600.0)) / duration
-    values = dict.fromkeys(model.parameters, 1.0) | dict(system.values) | {"N": size}
-    with np.errstate(all="ignore"):
-        slopes = model.jacobians(system.t0, np.full(len(model.compartments), size / 2), values)[1]
-    turnover = dict(zip(model.parameters, np.abs(slopes).max(axis=0) / (size / 2), strict=True))
 
-    ranges = {}
-    for name, (lower, upper) in problem.bounds.items():
-        if name in model.parameters:
-            unit = float(turnover[name]) if 0 < turnover[name] < math.inf else 1.0
-            low, high = model._declaration.parameters[name].search or (slowest / unit, fastest / unit)
-            if lower < 0 and not model._declaration.parameters[name].search:
-                low = -high
-        elif name in system.edges:
-            centre = problem.start.get(name, system.t0 + duration / 2)
-            low, high = centre - duration / 10, centre + duration / 10
-        elif name in system.initial and not model.has_flows:
-            low, high = -2 * size, 2 * size
-        elif name in system.initial:
-            seeds = [value for other, value in problem.start.items() if other in system.initial and value > 0]
-            centre = problem.start.get(name) or min(seeds, default=1e-4 * size)
-            low, high = centre / 30, min(centre * 30, upper / 2)
-        elif name in system.factors or name == FRACTION:
-            low, high = 0.05, 1.0
-        else:
-            low, high = (0.7, 1.4) if name in WEEKDAYS else (-1.0, 1.0)
-        ranges[name] = _within(low, high, lower, upper)
-    return ranges
+def search_ranges(problem: "Problem") -> dict[str, Range]:
+    scales, quantities = _Scales(problem), problem.system.quantities
+    return {
+        name: _within(*scales.guess(quantities[name]), *bounds) for name, bounds in problem.bounds.items()
+    }
+
+
+class _Scales:
+    def __init__(self, problem: "Problem") -> None:
+        self._problem, system, times = problem, problem.system, problem.observations.times
+        self._duration = float(times[-1] - min(system.t0, times[0])) or 1.0
+        sizes = [abs(value) for name, value in system.values.items() if name in system.initial]
+        self._size = system.values.get("N") or problem.start.get("N") or max(sizes, default=0.0) or 1.0
+
+    def guess(self, quantity: Quantity) -> Range:
+        problem = self._problem
+        if quantity.search:
+            return quantity.search
+        if quantity.is_time:
+            usual = problem.system.t0 + (self._duration / 2 if quantity.kind is Kind.EDGE else 0.0)
+            centre, reach = problem.start.get(quantity.name, usual), _AROUND_A_TIME * self._duration
+            return centre - reach, centre + reach
+        if quantity.kind is Kind.PARAMETER:
+            return self._rate(quantity.name)
+        if quantity.kind is Kind.INITIAL:
+            return self._initial_size(quantity.name)
+        if quantity.kind is Kind.POPULATION:
+            return self._population()
+        if quantity.kind is Kind.SCALE or (quantity.kind is Kind.FRACTION and quantity.name != FRACTION):
+            return self._stream_factor(quantity.name)
+        return _BY_KIND[quantity.kind]
+
+    def _rate(self, name: str) -> Range:
+        model, system = self._problem.model, self._problem.system
+        values = (
+            dict.fromkeys((*model.parameters, *model.inputs), 1.0) | dict(system.values) | {"N": self._size}
+        )
+        values |= {input_: float(np.median(column.levels)) for input_, column in system.inputs.items()}
+        half_full = np.full(len(model.compartments), self._size / 2)
+        with np.errstate(all="ignore"):
+            slopes = model.jacobians(system.t0, half_full, values)[1][:, model.parameters.index(name)]
+        turnover = float(np.abs(slopes).max() / (self._size / 2))
+        unit = self._duration * (turnover if 0 < turnover < math.inf else 1.0)
+        high = float(np.clip(2.0 * self._problem.observations.times.size, *_MOST_TURNOVERS)) / unit
+        return -high if self._problem.bounds[name][0] < 0 else _FEWEST_TURNOVERS / unit, high
+
+    def _initial_size(self, name: str) -> Range:
+        problem = self._problem
+        if not problem.model.has_flows:
+            return -2 * self._size, 2 * self._size
+        seeds = [
+            value for other, value in problem.start.items() if other in problem.system.initial and value > 0
+        ]
+        centre = problem.start.get(name) or min(seeds, default=_USUAL_SEED * self._size)
+        return centre / _AROUND_A_SIZE, min(centre * _AROUND_A_SIZE, problem.bounds[name][1] / 2)
+
+    def _population(self) -> Range:
+        problem = self._problem
+        people = [
+            name
+            for name, stream in problem.streams.items()
+            if stream.counts or name in problem.model.compartments
+        ]
+        least = max([*map(self._peak, people), 1e-3 * self._size if not people else 0.0]) or 1.0
+        return least, max(problem.start.get("N", 0.0), _USUAL_REACH * least)
+
+    def _stream_factor(self, name: str) -> Range:
+        """At the stream's peak, its formula is taken to lie between a ten-thousandth of N and all of it."""
+        streams = self._problem.streams.values()
+        peak = max((self._peak(stream.name) for stream in streams if stream.fraction == name), default=0.0)
+        is_a_share = any(stream.trials for stream in streams if stream.fraction == name)
+        least = 0.01 if is_a_share or not peak else peak / self._size
+        return least, least / _USUAL_SEED
+
+    def _peak(self, observable: str) -> float:
+        return float(np.nanmax(np.abs(self._problem.observations.values[observable]), initial=0))
 
 
 def _within(low: float, high: float, lower: float, upper: float) -> tuple[float, float]:

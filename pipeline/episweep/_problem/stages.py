@@ -11,6 +11,7 @@ from annotated_types import Ge, Lt
 from episweep._arrays import Array
 from episweep._problem.dataset import Dataset
 from episweep._problem.estimate import Drawing, Estimate
+from episweep._problem.needs import Needs, unhonoured, unmet_needs
 from episweep._problem.outcome import Outcome
 from episweep._problem.problem import Problem
 from episweep._system.system import System
@@ -66,25 +67,9 @@ class NoiseModel(Stage, ABC):
         """The Fisher information of independent observations about their means, for the Cramér-Rao bound."""
         return None
 
-
-@dataclass(frozen=True)
-class Needs:
-    """What an estimator requires. A cell that does not offer it is skipped.
-
-    all_compartments: the size of every compartment is observed.
-    sizes: the size of some compartment is observed.
-    incidence: some `new_X` or `cum_X` is observed.
-    linear_rates: the rates are linear in products of the unknown parameters.
-    known_window: the lockdown's edges are not among the unknowns.
-    model: it simulates or fits the model. False for a method that reads the counts alone.
-    """
-
-    all_compartments: bool = False
-    sizes: bool = False
-    incidence: bool = False
-    linear_rates: bool = False
-    known_window: bool = False
-    model: bool = True
+    def information_in(self, problem: Problem, mean: Array) -> Array | None:
+        """As `information`, for noise that differs between streams. The problem's system is the true one."""
+        return self.information(mean)
 
 
 @dataclass
@@ -92,6 +77,9 @@ class Estimator(Stage, ABC):
     """Turns a problem into an estimate."""
 
     needs: ClassVar[Needs] = Needs()
+    # Whether it fits each stream by that stream's likelihood, and whether it uses `problem.priors`.
+    takes_likelihoods: ClassVar[bool] = False
+    takes_priors: ClassVar[bool] = False
     # For `episweep check`: the relative error that it stays within on clean data, and values for options
     # that have no default.
     tolerance: ClassVar[float] = 0.01
@@ -103,21 +91,7 @@ class Estimator(Stage, ABC):
 
     def unmet(self, problem: Problem) -> str | None:
         """Why it cannot be used on this problem, or None. Raise ConfigError for an option that is wrong."""
-        model, observed = problem.model, problem.observations.values
-        hidden = [name for name in model.compartments if name not in observed]
-        if self.needs.all_compartments and hidden:
-            listed = " and ".join(filter(None, [", ".join(hidden[:-1]), hidden[-1]]))
-            return f"needs every compartment, but {listed} {'are' if hidden[1:] else 'is'} not observed"
-        if self.needs.sizes and len(hidden) == len(model.compartments):
-            return "needs the size of a compartment, but only inflows are observed"
-        if self.needs.incidence and all(name in model.compartments for name in observed):
-            return "needs incidence, but no new_X or cum_X is observed"
-        rates = tuple(name for name in problem.unknowns if name in model.parameters)
-        if self.needs.linear_rates and model._monomials(rates) is None:
-            return "needs rates that are linear in products of the unknown parameters"
-        if self.needs.known_window and set(problem.system.edges) & set(problem.unknowns):
-            return "needs a known lockdown window, but fit.also names its edges"
-        return None
+        return unhonoured(self.needs, self.takes_likelihoods, problem) or unmet_needs(self.needs, problem)
 
     def prepare(self, problem: Problem) -> None:
         """Called once per cell before the clock starts: import and compile here."""

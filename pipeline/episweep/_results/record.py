@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from episweep._files import digest, replacing
+from episweep._models.declaration import identity
 
 # For cells of the first release, which did not list their files.
 _USUAL_FILES = (
@@ -72,7 +73,7 @@ class Record:
         """The configuration under dotted keys, as on the command line."""
         model = dict(self.config["model"])
         model["name"] = model["declaration"].get("name", "model")
-        model["declaration"] = digest(model["declaration"])[:6]
+        model["declaration"] = digest(identity(model["declaration"]))[:6]
         flat = _flatten({**self.config, "model": model})
         return {key.removesuffix(".name"): value for key, value in flat.items()}
 

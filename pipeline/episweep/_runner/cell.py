@@ -10,14 +10,19 @@ import numpy as np
 
 from episweep._config.registry import Plugin, registry
 from episweep._config.settings import Settings
+from episweep._data.observations import Observations
+from episweep._errors import ConfigError
 from episweep._files import PACKAGE, digest, source_digest
+from episweep._models.declaration import identity
 from episweep._problem.dataset import Dataset
+from episweep._problem.needs import unhonoured
 from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel
 from episweep._runner.guard import FAULTS
 from episweep._setup.cautions import cautions
-from episweep._setup.problems import pose
+from episweep._setup.problems import check_likelihoods, pose
 from episweep._setup.systems import configured_system
 from episweep._validation import build, default_of
+from episweep.stats import UnsuitableData
 
 NOISE, GUESS, FIT, GENERATE = range(4)
 
@@ -43,33 +48,51 @@ class Cell:
         if self.noise.name == "none":
             self.config["noise"]["level"] = 0.0
         del self.config["output"], self.config["tracking"]
-        self.id = f"{self.estimator.name}-{digest(self.config)[:10]}"
+        model = self.config["model"] | {"declaration": identity(settings.model.declaration)}
+        self.id = f"{self.estimator.name}-{digest(self.config | {'model': model})[:10]}"
         self.model_file = ""  # Where the declaration was read from, if from model.path.
 
     @cached_property
     def dataset(self) -> Dataset:
-        dataset = self.generator.generate(configured_system(self.settings, None), self.stream(0, GENERATE))
+        system = configured_system(self.settings, None)
+        dataset = self.generator.generate(system, self.stream(0, GENERATE))
         if not isinstance(dataset, Dataset):
             raise TypeError(f"data={self.generator.name} returned {type(dataset).__name__}, not a Dataset")
-        return dataset
+        return dataclasses.replace(
+            dataset, streams={name: system.stream(name) for name in dataset.observations.values}
+        )
 
     def check(self) -> None:
-        """Read the data and pose the problem."""
-        system = configured_system(self.settings, self.dataset)
-        self.noise.check(self.dataset)
-        clean = pose(self.settings, system, self.dataset, self.estimator.needs.model)
-        try:
-            first = self.noise.apply(self.dataset, self.stream(0, NOISE)).observations.values
-        except FAULTS:  # It recurs in that replicate, and is recorded there.
-            first = {name: 0 * column for name, column in clean.observations.values.items()}
+        """Pose the problem, and find out whether the estimator suits it."""
+        dataset, estimator = self.dataset, self.estimator
+        system = configured_system(self.settings, dataset)
+        self.noise.check(dataset)
+        clean = pose(self.settings, system, dataset, estimator.needs.model)
         # `unmet` and `prepare` get this problem, and must not see the data without their noise.
-        seen = {name: column[: clean.observations.times.size] for name, column in first.items()}
-        self.problem = dataclasses.replace(clean, observations=clean.observations.with_values(seen))
-        relevant = self.estimator.needs.model
-        self.cautions = (
-            cautions(self.problem, self.settings, self.dataset.truth is not None) if relevant else []
-        )
-        self.unmet = self.estimator.unmet(self.problem)
+        self.problem = dataclasses.replace(clean, observations=self._first_noisy(clean.observations))
+        is_simulated = dataset.truth is not None
+        check_likelihoods(self.problem, is_exact=is_simulated and self.noise.name == "none")
+        if estimator.needs.model and not (self.problem.unknowns or estimator.takes_likelihoods):
+            raise ConfigError(
+                "Every parameter is fixed, so there is nothing to estimate. "
+                "Remove one from fit.fixed, or use "
+                "estimator=mle to evaluate the model."
+            )
+        self.cautions = cautions(self.problem, self.settings, is_simulated) if estimator.needs.model else []
+        if any(self.settings.fit.priors.values()) and not estimator.takes_priors:
+            self.cautions.append(f"{estimator.name} takes no priors, so fit.priors has no effect")
+        ignored = unhonoured(estimator.needs, estimator.takes_likelihoods, self.problem)
+        try:
+            self.unmet = ignored or estimator.unmet(self.problem)
+        except UnsuitableData:  # Each replicate's fit says so, if its own data are.
+            self.unmet = None
+
+    def _first_noisy(self, clean: Observations) -> Observations:
+        try:
+            noisy = self.noise.apply(self.dataset, self.stream(0, NOISE)).observations.values
+        except FAULTS:  # It recurs in that replicate, and is recorded there.
+            noisy = {name: 0 * column for name, column in clean.values.items()}
+        return clean.with_values({name: column[: clean.times.size] for name, column in noisy.items()})
 
     def stream(self, replicate: int, purpose: int) -> np.random.Generator:
         """Random numbers that depend on the seed, the data and noise settings and the replicate alone."""
@@ -95,6 +118,9 @@ class Cell:
             observations.periods,
             *observations.values.values(),
             *data.true_curves.values(),
+            *observations.own_periods.values(),
+            *observations.trials.values(),
+            *(part for column in data.inputs.values() for part in (column.times, column.levels)),
         ]
         described = [
             list(observations.values),
@@ -118,9 +144,8 @@ class Cell:
     @property
     def fingerprint(self) -> str:
         """Changes whenever the results could: with the settings, the data, a file they name, or the code."""
-        named = [
-            _file_digest(text) for key in ("estimator", "reporting") for text in _texts(self.config[key])
-        ]
+        sections = [self.config.get(key) for key in ("estimator", "reporting", "streams")]
+        named = list(map(_file_digest, _texts([*sections, self.settings.model.declaration.get("streams")])))
         plugins = [(plugin.version, plugin.code) for plugin in self.plugins]
         return digest([self.config, self.data_hash, named, own_code(), plugins])
 

@@ -11,7 +11,9 @@ from typing import Any, get_args
 
 import numpy as np
 
+from episweep._arrays import TINY
 from episweep._problem.estimate import Curve, Estimate, Status
+from episweep._problem.problem import Problem
 
 
 class TimeLimit(BaseException):
@@ -52,7 +54,7 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         expire()
 
 
-def checked(estimate: Any, horizon: int) -> Estimate:
+def checked(estimate: Any, problem: Problem) -> Estimate:
     """The estimate, if its parts have the promised types and shapes and its numbers are finite."""
     if not isinstance(estimate, Estimate):
         raise TypeError(f"fit() returned {type(estimate).__name__}; it must return an episweep.Estimate")
@@ -60,7 +62,7 @@ def checked(estimate: Any, horizon: int) -> Estimate:
         raise ValueError(f"the status must be one of {', '.join(get_args(Status))}, and the message a string")
     if not isinstance(estimate.parameters, Mapping):
         raise TypeError("Estimate.parameters must map names to numbers; problem.named(vector) makes one")
-    if estimate.status == "ok" and not (estimate.parameters or estimate.curves):
+    if estimate.status == "ok" and problem.unknowns and not (estimate.parameters or estimate.curves):
         raise ValueError("the estimate has neither parameters nor curves")
     for name, value in estimate.parameters.items():
         if not math.isfinite(value):
@@ -69,7 +71,7 @@ def checked(estimate: Any, horizon: int) -> Estimate:
         raise ValueError("Estimate.covariance needs one row and one column per parameter")
     if estimate.covariance is not None:
         variances = np.diagonal(estimate.covariance)
-        if (variances < -1e-9 * np.square(list(estimate.parameters.values())) - 1e-300).any():
+        if (variances < -1e-9 * np.square(list(estimate.parameters.values())) - TINY).any():
             raise ValueError("Estimate.covariance has a negative variance")
     for part in ("intervals", "draws", "spread", "curves", "forecast", "traces", "diagnostics", "figures"):
         if not isinstance(getattr(estimate, part), Mapping):
@@ -89,6 +91,7 @@ def checked(estimate: Any, horizon: int) -> Estimate:
             )
         if estimate.status == "ok" and not np.isfinite(curve.values).any():
             raise ValueError(f"the curve {name} is NaN throughout")
+    horizon = problem.horizon.times.size if problem.horizon else 0
     for name, samples in estimate.forecast.items():
         if np.shape(samples)[1:] != (horizon,):
             raise ValueError(f"the forecast of {name} must have shape (samples, {horizon})")

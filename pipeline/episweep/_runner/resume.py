@@ -8,6 +8,7 @@ from pathlib import PurePath
 from typing import Any
 
 from episweep._files import digest
+from episweep._models.declaration import identity
 from episweep._results.folder import Folder
 from episweep._results.manifest import Manifest
 from episweep._results.record import Record
@@ -73,7 +74,10 @@ def _essence(config: dict[str, Any]) -> str:
 
 def _has_same_model(record: Record, cell: Cell, is_repeated: bool) -> bool:
     """The same declaration, or an edit of the same file."""
-    if digest(record.config["model"]["declaration"]) == digest(cell.config["model"]["declaration"]):
+    if (
+        len({digest(identity(config["model"]["declaration"])) for config in (record.config, cell.config)})
+        == 1
+    ):
         return True
     if not cell.model_file:
         return False

@@ -22,7 +22,7 @@ from episweep._results.record import Record
 from episweep._results.tables import COLUMNS, write_table
 from episweep._runner.cell import Cell, own_code
 from episweep._runner.guard import FAULTS
-from episweep._runner.replicates import Scored
+from episweep._runner.scoring import Scored
 from episweep._views.cell_figures import fit_figure, loss_figure
 from episweep._views.drawing import render
 
@@ -160,11 +160,13 @@ def _result_rows(cell: Cell, scored: Scored) -> Iterator[list[Any]]:
 
 
 def _date(outcome: Outcome, name: str, value: float) -> str:
-    return outcome.dataset.observations.date(value) if name in outcome.problem.system.edges else ""
+    quantity = outcome.problem.system.quantities.get(name)
+    return outcome.dataset.observations.date(value) if quantity and quantity.is_time else ""
 
 
 def _summary(outcome: Outcome) -> dict[str, dict[str, Any]]:
     estimates = [fit.estimate for fit in outcome.ok or outcome.fits]
+    quantities = outcome.problem.system.quantities
     summary: dict[str, dict[str, Any]] = {}
     for name in dict.fromkeys(name for estimate in estimates for name in estimate.parameters):
         table = np.array(
@@ -178,6 +180,7 @@ def _summary(outcome: Outcome) -> dict[str, dict[str, Any]]:
         summary[name] = dict(zip(("estimate", "lower", "upper", "spread"), medians, strict=True))
         summary[name] |= {
             "truth": outcome.truth.get(name),
+            "label": quantities[name].label if name in quantities else "",
             "date": _date(outcome, name, summary[name]["estimate"]),
         }
     return summary

@@ -2,8 +2,14 @@
 
 import numpy as np
 
+from episweep._arrays import Array
 from episweep._config.settings import Settings
 from episweep._problem.problem import Problem
+from episweep._system.streams import Delay
+from episweep._system.structure import START
+
+_MORE_THAN_ALL = 1.05  # Noise alone may take the counts a little past the population.
+_FEW_EARLY = 0.2
 
 
 def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[str]:
@@ -14,22 +20,37 @@ def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[str]
         found.append("lockdown.window lies outside the data")
     elif edges and edges[0] <= system.t0 and edges[-1] >= data.periods[-1, 1]:
         found.append("lockdown.window covers all of the data, so nothing shows transmission without it")
-    if data.unit != "day" and (system.delay != (1.0,) or settings.forecast.days):
+    is_delayed = any(stream.delay != Delay() for stream in problem.streams.values())
+    if data.unit != "day" and (is_delayed or settings.forecast.days):
         found.append(f"reporting.delay and forecast.days count {data.unit}s here, as the file's times do")
-    if simulated:
-        return found
+    return found if simulated else found + _of_real_counts(problem.with_increments())
 
-    counted = problem.with_increments()
-    flows = {name: keep for name, keep in counted.rows.items() if name not in problem.model.compartments}
-    early = data.periods[:, 1] - system.t0 < np.searchsorted(np.cumsum(system.delay), 0.5)
-    if any(counted.observations.values[name][keep & early].sum() > 0 for name, keep in flows.items()):
+
+def _of_real_counts(problem: Problem) -> list[str]:
+    system, data, model = problem.system, problem.observations, problem.model
+    is_too_soon, most_people = False, 0.0
+    for name, stream in problem.streams.items():
+        values, keep = data.values[name], problem.rows[name]
+        is_scaled = stream.fraction and system.bounds(stream.fraction)[1] > 1
+        if not model._measure(stream.formula).is_plain or is_scaled:
+            continue
+        most_people = max(most_people, values[keep].sum() if stream.counts else values[keep].max(initial=0))
+        if stream.counts and START not in system.extras:
+            early = data.periods_of(name)[:, 1] - system.t0 < np.searchsorted(
+                np.cumsum(stream.delay.weights), 0.5
+            )
+            is_too_soon |= _is_many(values[keep & early], values[keep & ~early])
+    found = []
+    if is_too_soon:
         found.append(
             "the first cases are reported sooner after data.t0 than reporting.delay allows (set data.t0 some "
             "weeks earlier)"
         )
-    totals = [counted.observations.values[name][keep].sum() for name, keep in flows.items()]
-    if problem.model.shares_population and max(
-        [*totals, counted.observed.max(initial=0)]
-    ) > 1.05 * system.values.get("N", np.inf):
+    if model.shares_population and most_people > _MORE_THAN_ALL * system.values.get("N", np.inf):
         found.append("the data count more people than model.population holds")
     return found
+
+
+def _is_many(early: Array, later: Array) -> bool:
+    """Some reports do come before the median delay, but they are few beside those that follow."""
+    return bool(early.sum() > _FEW_EARLY * later[: early.size].sum())

@@ -1,18 +1,30 @@
 """From settings to the system that is simulated, and the one that is fitted."""
 
+import dataclasses
 import datetime
 import math
+from collections.abc import Mapping
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from episweep._config.settings import Settings
 from episweep._errors import ConfigError
-from episweep._models.declaration import declare
+from episweep._models.declaration import Declaration, declare, initial_name
 from episweep._models.model import Model, shared_model
 from episweep._problem.dataset import Dataset
 from episweep._system.lags import lag_distribution
-from episweep._system.system import FRACTION, WEEKDAYS, System
+from episweep._system.streams import (
+    FRACTION,
+    delay_moments,
+    delay_names,
+    of_stream,
+    relative_weekdays,
+    weekday_names,
+)
+from episweep._system.structure import RAMP, optional_quantities
+from episweep._system.system import System
 
 
 def as_time(value: float | str, origin: datetime.date | None, setting: str) -> float:
@@ -33,45 +45,103 @@ def as_time(value: float | str, origin: datetime.date | None, setting: str) -> f
 def configured_system(settings: Settings, dataset: Dataset | None) -> System:
     """The values that the settings give. Without a data set yet, the model's example fills the gaps."""
     declaration = declare(settings.model.declaration)
-    model = shared_model(settings.model.declaration)
-    population = settings.model.population or declaration.population
-    initial = settings.model.initial or declaration.initial
-    if dataset is not None and dataset.population is not None:
-        population = dataset.population
-    first = model.compartments[0]
-    if population is None and model.shares_population and first in initial:
-        population = sum(initial.values())
-
-    values: dict[str, float] = {}
-    example = declaration.example
-    if dataset is None or dataset.truth is not None:
-        population = population or example.population
-        # The example's seed keeps its share of a population too small to hold it.
-        crowded = population and example.population and sum(example.initial.values()) >= population
-        shrink = (population or 1) / (example.population or 1) if crowded else 1
-        initial = initial or {name: value * shrink for name, value in example.initial.items()}
-    if dataset is None:
-        values |= example.parameters | {k: v for k, v in settings.fit.fixed.items() if v is not None}
-    if population is not None:
-        values["N"] = population
-    values |= _initial(model, initial, population, strict=dataset is not None)
-
-    edges = _edges(settings, model, dataset)
-    delay = settings.reporting.delay
+    model = shared_model(_with_streams(settings, declaration))
+    edges, delay = _edges(settings, model, dataset), settings.reporting.delay
     system = System(
         model,
         phases=max(len(edges) - 1, 0),
         delay=(1.0,) if delay is None else tuple(lag_distribution(delay, "reporting.delay").tolist()),
+        inputs=dataset.inputs if dataset else {},
+        extras=_extras(settings, model, has_lockdown=bool(edges)),
     )
-    if len(set(system.names)) < len(system.names):
-        twice = next(name for name in system.names if system.names.count(name) > 1)
-        raise ConfigError(f"The model's parameter '{twice}' has the name of a lockdown quantity. Rename it.")
-    values |= dict(zip(system.edges, edges, strict=True)) | {FRACTION: settings.reporting.fraction}
-    week = settings.reporting.weekday or [1.0] * 7
-    if len(week) != 7:
-        raise ConfigError(f"reporting.weekday has {len(week)} factors. Give seven, from Monday to Sunday.")
-    values |= {name: factor / week[0] for name, factor in zip(WEEKDAYS, week[1:], strict=True)}
-    return system.with_values({name: value for name, value in values.items() if name in system.names})
+    values = _reporting(settings, system) | dict(zip(system.edges, edges, strict=True))
+    if RAMP in system.extras and settings.lockdown.ramp:
+        values[RAMP] = settings.lockdown.ramp
+    if dataset is None:
+        fixed = {name: value for name, value in settings.fit.fixed.items() if isinstance(value, float)}
+        values = declaration.example.parameters | fixed | values
+    values |= _people(settings, declaration, model, dataset)
+    return system.with_values({name: value for name, value in values.items() if name in system.quantities})
+
+
+def expanded(names: list[str], model: Model) -> list[str]:
+    """With `weekday` and `weekday_NAME` written out as their six factors, and `delay` as its mean and sd."""
+    groups: dict[str, tuple[str, ...]] = {}
+    for stream in (None, *model._variables, *model._declaration.streams):
+        groups[of_stream("weekday", stream)] = weekday_names(stream)
+        groups[of_stream("delay", stream)] = delay_names(stream)
+    groups = {name: members for name, members in groups.items() if name not in model.parameters}
+    return list(dict.fromkeys(member for name in names for member in groups.get(name, [name])))
+
+
+def _with_streams(settings: Settings, declaration: Declaration) -> dict[str, Any]:
+    """The model's declaration, with the `streams` settings laid over its own."""
+    if not (settings.streams or declaration.streams):
+        return settings.model.declaration
+    streams = {name: dataclasses.asdict(stream) for name, stream in declaration.streams.items()}
+    for name, stream in settings.streams.items():
+        given = {} if stream is None else dataclasses.asdict(stream)
+        if given := {key: value for key, value in given.items() if value is not None}:
+            streams[name] = streams.get(name, {}) | given
+    for name, entries in streams.items():
+        if isinstance(entries.get("delay"), str):  # A model is remembered, and a file may change.
+            entries["delay"] = lag_distribution(entries["delay"], f"streams.{name}.delay").tolist()
+    return {**settings.model.declaration, "streams": streams}
+
+
+def _extras(settings: Settings, model: Model, has_lockdown: bool) -> tuple[str, ...]:
+    """The optional quantities that some setting names."""
+    fit, truth = settings.fit, settings.data.get("truth")
+    sections: list[Mapping[str, Any]] = [fit.fixed, fit.priors, truth if isinstance(truth, Mapping) else {}]
+    named = {name for section in sections for name, value in section.items() if value is not None}
+    named |= set(expanded(fit.also, model))
+    extras = [name for name in optional_quantities(model) if name in named and (has_lockdown or name != RAMP)]
+    if settings.lockdown.ramp and has_lockdown and RAMP not in extras:
+        extras.append(RAMP)
+    return tuple(extras)
+
+
+def _reporting(settings: Settings, system: System) -> dict[str, float]:
+    """A stream's own quantity has the value set for it, or else that of `reporting`."""
+    reporting = settings.reporting
+    week = relative_weekdays(reporting.weekday, "reporting.weekday")
+    values = {FRACTION: reporting.fraction, **dict(zip(weekday_names(None), week, strict=True))}
+    for stream in map(system.stream, system.observables):
+        declared = system.model._declaration.streams.get(stream.name)
+        shared: dict[str, float] = {}
+        if stream.counts and stream.fraction:
+            shared[stream.fraction] = reporting.fraction
+        if stream.counts and stream.delay.quantities and not (declared and declared.delay):
+            moments = delay_moments(reporting.delay, "reporting.delay")
+            shared |= dict(zip(stream.delay.quantities, moments, strict=True))
+        for name in stream.quantities:
+            default = system.quantities[name].default
+            values.setdefault(name, default if math.isfinite(default) else shared.get(name, math.nan))
+        if stream.counts and not (declared and declared.weekday):
+            values |= dict(zip(stream.weekdays, week, strict=True))
+    return {name: value for name, value in values.items() if math.isfinite(value)}
+
+
+def _people(
+    settings: Settings, declaration: Declaration, model: Model, dataset: Dataset | None
+) -> dict[str, float]:
+    """N and the initial state."""
+    population = settings.model.population or declaration.population
+    initial = settings.model.initial or declaration.initial_numbers
+    if dataset is not None and dataset.population is not None:
+        population = dataset.population
+    if population is None and model.shares_population and model.compartments[0] in initial:
+        population = sum(initial.values())
+    if dataset is None or dataset.truth is not None:
+        example = declaration.example
+        population = population or example.population
+        if not (initial or declaration.initial_formulas):
+            initial = example.initial
+            if population and example.population and sum(initial.values()) >= population:
+                # The example's seed keeps its share of a population too small to hold it.
+                initial = {name: value * population / example.population for name, value in initial.items()}
+    values = _initial(model, initial, population, strict=dataset is not None)
+    return values if population is None else values | {"N": population}
 
 
 def _initial(
@@ -90,8 +160,9 @@ def _initial(
                 f"model.initial sums to {total:g}, but model.population is {population:g}. "
                 f"Correct one of them; {first} takes the rest when it is left out."
             )
-    names = model.compartments[model.shares_population :]
-    return {f"{name}_0": initial.get(name, 0.0) for name in names} if initial else {}
+    computed = model._declaration.initial_formulas.keys() - initial.keys()
+    names = [name for name in model.compartments[int(model.shares_population) :] if name not in computed]
+    return {initial_name(name): initial.get(name, 0.0) for name in names} if initial or computed else {}
 
 
 def _edges(settings: Settings, model: Model, dataset: Dataset | None) -> list[float]:

@@ -1,52 +1,81 @@
 """Quantities that follow from the values of a system, such as R0."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from episweep._system.system import System
 
 
-class Derived:
-    """The model's derived quantities; again for each lockdown phase that changes them (R0_phase1)."""
+@dataclass(frozen=True)
+class _Entry:
+    position: int | None  # Among the model's derived formulas. None for the first compartment's size.
+    factor: str | None
+    sources: frozenset[str]
+    is_positive: bool
 
-    def __init__(self, system: System, unknowns: tuple[str, ...]) -> None:
+
+class Derived:
+    """The model's derived quantities; again for each lockdown phase that changes them (R0_phase1).
+
+    Only those that depend on an unknown are kept.
+    """
+
+    def __init__(self, system: System, unknowns: Collection[str]) -> None:
         model, symbolic = system.model, system.model._symbolic
-        self._system = system
+        self._system, self._unknowns = system, set(unknowns)
         self._function = model._once(
             "derived", lambda: symbolic.function(list(symbolic.derived.values()), "numpy")
         )
-        # name: position in the function's result, lockdown factor, the quantities that it depends on
-        self._entries: dict[str, tuple[int, str | None, set[str]]] = {}
-        self.positive: set[str] = set()
-        for factor_number, factor in enumerate([None, *system.factors]):
-            for i, (name, expression) in enumerate(symbolic.derived.items()):
-                inputs = {n for n in (*model.parameters, "N") if symbolic.uses(n, [expression])}
-                if factor is None or model.scaled_by_lockdown in inputs:
-                    label = f"{name}_phase{factor_number}" if factor else name
-                    inputs |= {factor} if factor else set()
-                    if inputs & set(unknowns):
-                        self._entries[label] = i, factor, inputs
-                        if model._once(("positive", name), lambda e=expression: symbolic.is_positive(e)):  # type: ignore[misc]
-                            self.positive.add(label)
-        self._rest = model.shares_population and bool(set(system.initial) & set(unknowns))
-        self._initial_unknowns = set(system.initial) & set(unknowns)
-        self.names = (*self._entries, *system.initial[: self._rest])
+        positive = model._once("positive", lambda: list(map(symbolic.is_positive, symbolic.derived.values())))
+        entries = {}
+        for phase, factor in enumerate([None, *system.factors]):
+            for i, (name, formula) in enumerate(symbolic.derived.items()):
+                sources = self._sources(formula)
+                if factor is None:
+                    entries[name] = _Entry(i, None, sources, positive[i])
+                elif sources & set(model.locked_down):
+                    entries[f"{name}_phase{phase}"] = _Entry(i, factor, sources | {factor}, positive[i])
+        if model.shares_population and self._unknowns & {"N", *system.initial}:
+            entries[system.initial[0]] = _Entry(None, None, self._sources(symbolic.states[0]), False)
+        self._entries = {name: entry for name, entry in entries.items() if entry.sources & self._unknowns}
+        self.names = tuple(self._entries)
+        self.positive = {name for name, entry in self._entries.items() if entry.is_positive}
+
+    def unknowns_of(self, name: str) -> frozenset[str]:
+        return self._entries[name].sources & self._unknowns
 
     def __call__(self, estimates: Mapping[str, Any]) -> dict[str, Any]:
         """Those that the estimates, which may be arrays, and the known values determine."""
         system, model = self._system, self._system.model
         values = {**system.values, **estimates}
-        evaluated: dict[str | None, list[Any]] = {}
+        available = values.keys() | (set(system.initial) - self._unknowns)
+        sizes = system._initial_sizes(values)
+        by_factor: dict[str | None, list[Any]] = {}
         derived = {}
-        for label, (i, factor, inputs) in self._entries.items():
-            if inputs <= values.keys():
-                if factor not in evaluated:
-                    scaled = {model.scaled_by_lockdown: values[factor]} if factor else {}
-                    point = [values.get(n, 1.0) * scaled.get(n, 1.0) for n in (*model.parameters, "N")]
-                    evaluated[factor] = self._function(0.0, (), point)
-                derived[label] = evaluated[factor][i]
-        if self._rest and self._initial_unknowns <= values.keys():
-            derived[system.initial[0]] = values["N"] - sum(
-                values.get(name, 0.0) for name in system.initial[1:]
-            )
+        for name, entry in self._entries.items():
+            if not entry.sources <= available:
+                continue
+            if entry.position is None:
+                derived[name] = sizes[0]
+                continue
+            if entry.factor not in by_factor:
+                scaled = dict.fromkeys(model.locked_down, values[entry.factor]) if entry.factor else {}
+                arguments = [values.get(n, 1.0) * scaled.get(n, 1.0) for n in (*model.parameters, "N")]
+                by_factor[entry.factor] = self._function(0.0, sizes, arguments)
+            derived[name] = by_factor[entry.factor][entry.position]
         return derived
+
+    def _sources(self, formula: Any) -> frozenset[str]:
+        """The quantities that a formula depends on, also through initial sizes that are computed."""
+        system, symbolic = self._system, self._system.model._symbolic
+        used = formula.free_symbols
+        if system.model.shares_population and symbolic.states[0] in used:
+            used = used | {*symbolic.states, symbolic.parameters[-1]}
+        for i, size in symbolic.initial.items():
+            is_computed = system.initial[i] not in system.values and system.initial[i] not in self._unknowns
+            if is_computed and symbolic.states[i] in used:
+                used = used | size.free_symbols
+        names = [*system.model.parameters, "N", *system.initial]
+        symbols = [*symbolic.parameters, *symbolic.states]
+        return frozenset(name for name, symbol in zip(names, symbols, strict=True) if symbol in used)

@@ -1,6 +1,7 @@
 """Distributions over whole days: reporting delays and generation intervals."""
 
 import csv
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from episweep._arrays import Array
 from episweep._errors import ConfigError
 
 _LONGEST = 1000
+_NEGLECTED_TAIL = 1e-10
 _FORMS = "Give a list of probabilities from lag 0 on, a CSV file of lag and probability, or {mean:5,sd:2}."
 
 
@@ -38,14 +40,26 @@ def lag_distribution(given: Any, setting: str, shortest: int = 0) -> Array:
 
 
 def _gamma(mean: float, sd: float) -> Array:
-    """The lag between the days of two events, when the first falls anywhere in its day. Keeps the mean."""
-    from scipy.special import gammainc, gammainccinv
+    from scipy.special import gammainccinv
+
+    reach = min(gammainccinv((mean / sd) ** 2, _NEGLECTED_TAIL) * sd**2 / mean, _LONGEST)
+    weights = gamma_lags(mean, sd, math.ceil(reach) + 3)[:-1]
+    return weights / float(weights.sum())
+
+
+def gamma_lags(mean: float, sd: float, count: int) -> Array:
+    """The lag between the days of two events, when the first falls anywhere in its day. Keeps the mean.
+
+    The last of the `count` lags also stands for all longer ones.
+    """
+    from scipy.special import gammainc
 
     shape, scale = (mean / sd) ** 2, sd**2 / mean
-    days = np.maximum(np.arange(-1.0, min(gammainccinv(shape, 1e-10) * scale, _LONGEST) + 3), 0)
+    days = np.arange(float(count))
     integral_of_cdf = days * gammainc(shape, days / scale) - mean * gammainc(shape + 1, days / scale)
-    weights: Array = np.maximum(np.diff(integral_of_cdf, 2), 0)
-    return weights / float(weights.sum())
+    at_most = np.concatenate([[0.0], np.diff(integral_of_cdf), [1.0]])
+    weights: Array = np.maximum(np.diff(at_most), 0)
+    return weights
 
 
 def _from_file(path: str, setting: str) -> Array:

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from episweep._arrays import Array
 from episweep._data.observations import Observations
 from episweep._system.readout import Readout
-from episweep._system.system import FRACTION, System
+
+if TYPE_CHECKING:
+    from episweep._system.system import System
 
 Step = Callable[[float, float, Array, Mapping[str, float]], tuple[Array, Array]]
 
 
 def observe_steps(
-    system: System, like: Observations, step: Step | None, longest: float | None
+    system: "System", like: Observations, step: Step | None, longest: float | None
 ) -> Observations:
     model = system.model
 
@@ -23,10 +26,8 @@ def observe_steps(
         return state + model.stoichiometry @ moved, moved
 
     readout = Readout(system, like)
-    edges = [system.values[name] for name in system.edges]
-    stops = np.unique(
-        np.clip([system.t0, *readout.grid, *edges], system.t0, max(system.t0, readout.grid[-1]))
-    )
+    start, end = system._start, max(system._start, readout.grid[-1])
+    stops = np.unique(np.clip([start, *readout.grid, *system._breakpoints()], start, end))
     if longest is not None and stops.size > 1:
         parts = [
             np.linspace(a, b, max(1, int(np.ceil((b - a) / longest - 1e-9))) + 1) for a, b in pairwise(stops)
@@ -49,5 +50,4 @@ def observe_steps(
 
     inflows = moved.cumsum(axis=0) @ np.maximum(model.stoichiometry[list(readout.counted)], 0).T
     solution = np.hstack([states, inflows])[np.searchsorted(stops, readout.grid)]
-    reporting = system._vector()[system.names.index(FRACTION) :, None]
-    return readout.unstack(readout.read(solution.reshape(-1, 1), reporting)[:, 0])
+    return readout.unstack(readout.read(solution.reshape(-1, 1), system._filled())[:, 0])

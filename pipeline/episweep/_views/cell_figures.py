@@ -21,14 +21,20 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
     def draw(figure: Any) -> None:
         fit, problem, true_system = outcome.fits[0], outcome.problem, outcome.dataset.truth
         data, like = fit.observations, fit.observations
-        if data.times.size < _SMOOTH_POINTS / 3 and set(data.values) <= set(problem.model.compartments):
-            times = np.linspace(problem.system.t0, data.times[-1], _SMOOTH_POINTS)
+        is_smooth = not data.trials and not any(
+            stream.counts or stream.weekdays for stream in problem.streams.values()
+        )
+        if data.times.size < _SMOOTH_POINTS / 3 and is_smooth:
+            times = np.linspace(min(problem.system.t0, data.times[0]), data.times[-1], _SMOOTH_POINTS)
             like = Observations(times, dict.fromkeys(data.values, times))
         curves = fitted_curves(problem, fit.estimate, like)
         truths = {**(outcome.dataset.observations.values if true_system else {}), **outcome.true_curves}
         points = dict(data.values)
-        for total in [name for name in data.values if name.startswith("cum_")]:  # Totals hide a misfit.
-            counts = "new_" + total[4:]
+        for stream in [
+            stream for stream in problem.streams.values() if stream.is_total
+        ]:  # It hides a misfit.
+            total = stream.name
+            counts = f"{total}, per row" if stream.increments == total else stream.increments
             points.setdefault(counts, np.diff(data.values[total], prepend=np.nan))
             if total in curves and len(curves[total].times) == data.times.size:
                 curves.setdefault(

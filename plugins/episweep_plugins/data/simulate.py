@@ -1,13 +1,14 @@
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from annotated_types import Ge, Le, Lt
 
-from episweep import ConfigError, DataGenerator, Dataset, Model, Observations, System
-from episweep_plugins._types import Array, Positive
+from episweep import ConfigError, DataGenerator, Dataset, Input, Kind, Model, Observations, System
+from episweep.stats import family
+from episweep_plugins._types import ADDED, Array, Positive
 
 _DEFAULT_FACTOR = 0.5
 _MOST_POINTS = 1_000_000
@@ -20,7 +21,9 @@ class Simulate(DataGenerator):
     truth: true values by name. A parameter may be a formula in the time t. The rest come from the model's
         example; a lockdown's factor is 0.5.
     start, end, points: even times; one a day when `points` is null. `times` lists them instead.
-    observe: the observables (X, new_X, cum_X). Default: every compartment.
+    observe: the observables (X, new_X, cum_X or a stream). Default: the streams that have a formula, or else
+        every compartment.
+    inputs: per input of the model, a formula in t or one value per time. Each holds until the next time.
     integrator: accurate, or explicit Euler.
     step: the longest step of Euler and of process noise. Default: from one time to the next.
     guess_within: hand each replicate a random start within this fraction of the truth.
@@ -36,14 +39,15 @@ class Simulate(DataGenerator):
     integrator: Literal["accurate", "euler"] = "accurate"
     step: Positive | None = None
     guess_within: Annotated[float, Ge(0), Lt(1)] | None = None
+    inputs: dict[str, float | str | list[float]] = field(default_factory=dict, metadata=ADDED)
 
     def generate(self, system: System, rng: np.random.Generator) -> Dataset:
         times = self._times()
         formulas = {name: value for name, value in self.truth.items() if isinstance(value, str)}
-        truth = self._true_system(
-            dataclasses.replace(system, t0=float(times[0] if self.times is None else self.start)), formulas
-        )
-        like = Observations(times, dict.fromkeys(self.observe or system.model.compartments, times))
+        t0 = float(times[0] if self.times is None else self.start)
+        inputs = {name: Input.column(times, self._input(name, times, system)) for name in self.inputs}
+        truth = self._true_system(dataclasses.replace(system, t0=t0, inputs=inputs), formulas)
+        like, reported = _rows(truth, times, list(self.observe or _usual_observables(truth)))
         clean = (
             truth.observe(like)
             if self.integrator == "accurate"
@@ -51,8 +55,11 @@ class Simulate(DataGenerator):
         )
         if not all(np.isfinite(column[-1]) for column in clean.values.values()) and times.size > 1:
             raise ConfigError("The simulation diverges. Check data.truth, or shorten data.step for Euler.")
+        clean = clean.with_values(
+            {name: np.where(reported[name], x, np.nan) for name, x in clean.values.items()}
+        )
         paths = {name: _evaluate(formula, times) for name, formula in formulas.items()}
-        return Dataset(clean, truth.t0, truth, paths, self.step)
+        return Dataset(clean, truth.t0, truth, paths, self.step, inputs=inputs)
 
     def guess(self, dataset: Dataset, rng: np.random.Generator) -> Mapping[str, float]:
         truth = dataset.truth
@@ -63,6 +70,15 @@ class Simulate(DataGenerator):
         ]
         shifts = rng.uniform(-self.guess_within, self.guess_within, len(names)).tolist()
         return {name: truth.values[name] * (1 + shift) for name, shift in zip(names, shifts, strict=True)}
+
+    def _input(self, name: str, times: Array, system: System) -> Array:
+        given = self.inputs[name]
+        if name not in system.model.inputs:
+            raise ConfigError.unknown("input in data.inputs:", name, system.model.inputs)
+        values = np.array(given) if isinstance(given, list) else _evaluate(str(given), times)
+        if values.shape != times.shape or not np.isfinite(values).all():
+            raise ConfigError(f"data.inputs.{name} must give a number for each of the {times.size} times.")
+        return values
 
     def _times(self) -> Array:
         if self.times is not None:
@@ -87,6 +103,12 @@ class Simulate(DataGenerator):
     def _true_system(self, system: System, formulas: Mapping[str, str]) -> System:
         model = system.model
         stated = {name: value for name, value in self.truth.items() if value is not None}
+        dispersions = {
+            name: stated.pop(name) for name in _dispersions(system, self.observe) if name in stated
+        }
+        for name, value in dispersions.items():
+            if isinstance(value, str) or not 0 < value < np.inf:
+                raise ConfigError(f"data.truth.{name}={value} must be a number above 0.")
         for name, value in stated.items():
             if name == "f" and name not in system.names:
                 continue  # A preset's factor, in a cell that has no window.
@@ -109,9 +131,13 @@ class Simulate(DataGenerator):
                 )
         given = {name: 1.0 if isinstance(v, str) else v for name, v in stated.items() if name in system.names}
         system = system.with_values(
-            dict.fromkeys(system.factors, _DEFAULT_FACTOR) | dict(system.values) | given
+            dict.fromkeys(system.factors, _DEFAULT_FACTOR)
+            | dict(system.values)
+            | given
+            | {n: float(v) for n, v in dispersions.items()}
         )
-        if missing := [name for name in model.parameters if name not in system.values]:
+        optional = [name for name in system.extras if system.quantities[name].kind is Kind.DURATION]
+        if missing := [name for name in (*model.parameters, *optional) if name not in system.values]:
             raise ConfigError(
                 f"A simulation needs a true value of {', '.join(missing)}. "
                 f"Set ++data.truth.{missing[0]}=NUMBER."
@@ -127,6 +153,38 @@ class Simulate(DataGenerator):
             system.with_values(dict(zip(system.initial, state.tolist(), strict=True))),
             model=model.substituted(formulas),
         )
+
+
+def _usual_observables(system: System) -> list[str]:
+    with_formula = [name for name in system.observables if system.stream(name).formula != name]
+    return with_formula or list(system.model.compartments)
+
+
+def _dispersions(system: System, observed: Iterable[str] | None) -> list[str]:
+    """The names under which data.truth may give the dispersions of the streams' likelihoods."""
+    names = []
+    for stream in map(system.stream, observed or _usual_observables(system)):
+        if stream.likelihood and (dispersion := family(stream.likelihood, trials=1).dispersion):
+            names += [dispersion, f"{dispersion}_{stream.name}"]
+    return [name for name in dict.fromkeys(names) if name not in system.names]
+
+
+def _rows(system: System, times: Array, names: list[str]) -> tuple[Observations, dict[str, Any]]:
+    """The rows to simulate, and per observable a mask of those in which it is reported."""
+    own_periods, trials, reported = {}, {}, {}
+    for stream in map(system.stream, names):
+        reported[stream.name] = np.ones(times.size, bool)
+        if stream.interval:
+            beats = (times - times[0]) / stream.interval
+            reported[stream.name] = np.isclose(beats, np.round(beats))
+            own_periods[stream.name] = np.column_stack([times - stream.interval, times])
+        if isinstance(stream.trials, str):
+            raise ConfigError(
+                f"A simulation has no column {stream.trials}. Set streams.{stream.name}.trials=NUMBER."
+            )
+        if stream.trials is not None:
+            trials[stream.name] = np.full(times.size, float(stream.trials))
+    return Observations(times, dict.fromkeys(names, times), own_periods=own_periods, trials=trials), reported
 
 
 def _evaluate(formula: str, times: Array) -> Array:

@@ -1,11 +1,12 @@
 """Predictive samples for the rows that were held out."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
 from episweep import Problem
+from episweep.stats import Likelihood
 from episweep_plugins._types import Array
 
 SAMPLES = 2000
@@ -22,14 +23,19 @@ def ahead(original: Problem, fitted: Problem) -> Problem:
     )
 
 
-def as_observed(original: Problem, samples: Mapping[str, Array]) -> dict[str, Array]:
-    """Forecast counts go on from the last total, where totals are what is observed."""
+def as_observed(original: Problem, samples: Mapping[str, Array], counts: Collection[str]) -> dict[str, Array]:
+    """Forecast counts go on from the last total, where totals are what is observed.
+
+    `counts` names the samples that are counts per row.
+    """
     forecast = {}
-    for name, column in original.observations.values.items():
-        if name in samples:
+    for name, stream in original.streams.items():
+        last = original.observations.values[name][-1]
+        if stream.is_total and stream.increments in counts:
+            if np.isfinite(last):
+                forecast[name] = last + samples[stream.increments].cumsum(axis=1)
+        elif name in samples:
             forecast[name] = samples[name]
-        elif name.startswith("cum_") and np.isfinite(column[-1]):
-            forecast[name] = column[-1] + samples[f"new_{name[4:]}"].cumsum(axis=1)
     return forecast
 
 
@@ -37,10 +43,34 @@ def from_means(
     original: Problem, fitted: Problem, means: Array, add_noise: Callable[[str, Array], Array]
 ) -> dict[str, Array]:
     """`means` is (samples, predictions of `ahead`)."""
-    names = list(fitted.observations.values)
-    parts = np.split(means[np.isfinite(means).all(axis=1)], len(names), axis=1)
-    return as_observed(
-        original, {name: add_noise(name, part) for name, part in zip(names, parts, strict=True)}
+    future = ahead(original, fitted)
+    ends = np.cumsum([keep.sum() for keep in future.rows.values()])
+    parts = dict(
+        zip(future.rows, np.split(means[np.isfinite(means).all(axis=1)], ends[:-1], axis=1), strict=True)
+    )
+    samples = {
+        name: add_noise(name, parts[name])
+        for name, keep in future.rows.items()
+        if keep.all() and fitted.rows[name].any()
+    }
+    return as_observed(original, samples, [name for name in samples if not fitted.streams[name].is_total])
+
+
+def from_draws(
+    original: Problem, likelihood: Likelihood, draws: Mapping[str, Array], rng: np.random.Generator
+) -> dict[str, Array]:
+    """`draws` holds the unknowns, and then the likelihood's dispersions, in a random order."""
+    if original.horizon is None:
+        return {}
+    trials = original.horizon.trials
+    points, dispersions = np.hsplit(np.column_stack(list(draws.values()))[:SAMPLES], [len(original.unknowns)])
+    means = ahead(original, likelihood.problem).predict(points, 1e-7)
+    solved = dispersions[np.isfinite(means).all(axis=1)]
+    return from_means(
+        original,
+        likelihood.problem,
+        means,
+        lambda name, mean: likelihood.sample(name, mean, solved, rng, trials.get(name)),
     )
 
 
@@ -58,10 +88,10 @@ def from_covariance(
         return {}
     mean, jacobian = ahead(original, fitted).linearise(point)
     scale = np.sqrt(covariance.diagonal()) + 1e-300
-    shifts = (
-        rng.multivariate_normal(0 * point, covariance / scale / scale[:, None], SAMPLES, check_valid="ignore")
-        * scale
-    )
+    shifts = np.zeros((SAMPLES, 0))
+    if point.size:
+        correlation = covariance / scale / scale[:, None]
+        shifts = rng.multivariate_normal(0 * point, correlation, SAMPLES, check_valid="ignore") * scale
     changes = shifts @ jacobian.T * np.sqrt(dof / rng.chisquare(dof, (SAMPLES, 1)))
     means = (
         mean * np.exp(np.clip(changes / np.maximum(mean, 1e-300), -20, 20))

@@ -18,6 +18,7 @@ class Chain(Estimator):
     """
 
     name = "chain"
+    takes_likelihoods = takes_priors = True  # Each step answers for itself.
     steps: list[dict[str, Any]] = field(
         default_factory=lambda: [{"name": "centered_difference", "keep": []}, {"name": "gauss_newton"}]
     )
@@ -36,6 +37,10 @@ class Chain(Estimator):
         ]
 
     def unmet(self, problem: Problem) -> str | None:
+        if not problem.unknowns:
+            return "has nothing to estimate"
+        if problem.priors and not any(estimator.takes_priors for estimator, _ in self._links):
+            return "has no step that takes fit.priors"
         for estimator, keep in self._links:
             for name in keep or []:
                 problem.system.bounds(name)  # Refuses a name that the model does not have.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Metric, Outcome, Problem
-from episweep_plugins._covariance import invert
+from episweep.stats import invert
 
 
 @dataclass
@@ -28,7 +28,7 @@ class CramerRao(Metric):
         if outcome.noise.on_increments:
             problem = problem.with_increments()
         mean, jacobian = problem.linearise(truth)
-        weights = outcome.noise.information(mean)
+        weights = outcome.noise.information_in(problem, mean)
         if weights is None or not np.isfinite(jacobian).all():
             return {}
         weights = np.where(np.isfinite(weights), weights, 0.0)  # An expected zero is observed exactly.

@@ -24,7 +24,7 @@ class ForecastScore(Metric):
         for fit in outcome.ok:
             for name, samples in fit.estimate.forecast.items():
                 series = fit.observations.values[name]
-                if name.startswith("cum_"):
+                if outcome.dataset.stream(name).is_total:
                     samples, series = (
                         np.diff(samples, prepend=series[seen - 1]),
                         np.diff(series, prepend=np.nan),

@@ -18,7 +18,7 @@ class GradientCheck(Metric):
     def compute(self, outcome: Outcome) -> Mapping[str, Any]:
         problem = outcome.problem
         objective = outcome.estimator.objective(problem)
-        if objective is None:
+        if objective is None or not problem.unknowns:
             return {}
         # Beside the estimate: at an optimum the gradient is zero, and there is nothing to compare.
         low, high = np.array(list(problem.search_ranges.values())).T
@@ -26,8 +26,8 @@ class GradientCheck(Metric):
         centre = np.array(
             [known.get(name, np.mean(problem.search_ranges[name])) for name in problem.unknowns]
         )
-        is_edge = np.isin(problem.unknowns, problem.system.edges)
-        scale = np.where(is_edge | (low <= 0), (high - low) / 10, np.maximum(np.abs(centre), low))
+        is_time = np.array([quantity.is_time for quantity in problem.quantities.values()])
+        scale = np.where(is_time | (low <= 0), (high - low) / 10, np.maximum(np.abs(centre), low))
         lower, upper = np.array(list(problem.bounds.values())).T
         margin = np.minimum(0.11 * scale, (upper - lower) / 2)
         point = np.clip(centre + 0.037 * scale, lower + margin, upper - margin)

@@ -5,6 +5,7 @@ from episweep_plugins.noise.counts import NegativeBinomial, Poisson
 from episweep_plugins.noise.demographic import Demographic
 from episweep_plugins.noise.flow_multiplicative import FlowMultiplicative
 from episweep_plugins.noise.gaussian import Gaussian
+from episweep_plugins.noise.likelihood import FromLikelihood
 from episweep_plugins.noise.none import NoNoise
 from episweep_plugins.noise.proportional import Proportional
 from episweep_plugins.noise.rate_jitter import RateJitter
@@ -19,6 +20,7 @@ def episweep_noise_models() -> list[type[NoiseModel]]:
         Proportional,
         Poisson,
         NegativeBinomial,
+        FromLikelihood,
         Demographic,
         FlowMultiplicative,
         RateJitter,

@@ -26,7 +26,7 @@ class _CountNoise(NoiseModel):
     def apply(self, dataset: Dataset, rng: np.random.Generator) -> Dataset:
         noisy = {}
         for name, column in dataset.observations.values.items():
-            present, total = np.isfinite(column), name.startswith("cum_")
+            present, total = np.isfinite(column), dataset.stream(name).is_total
             counts = self.draw(
                 np.maximum(np.diff(column[present], prepend=0.0) if total else column[present], 0.0), rng
             )

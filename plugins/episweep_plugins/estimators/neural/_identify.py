@@ -5,8 +5,7 @@ import dataclasses
 import numpy as np
 
 from episweep import Curve, Estimate, Problem
-from episweep_plugins._covariance import invert
-from episweep_plugins.estimators._search import is_patterned
+from episweep.stats import invert, is_patterned
 from episweep_plugins.estimators.neural._inverse import InverseProblem
 from episweep_plugins.estimators.neural._options import NetworkEstimator
 from episweep_plugins.estimators.neural._training import Trainer

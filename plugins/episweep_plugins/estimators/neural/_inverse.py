@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from episweep import Problem
+from episweep.stats import Transform
 from episweep_plugins._types import Array
-from episweep_plugins.estimators._coordinates import Coordinates
 from episweep_plugins.estimators.neural._network import Network, tensor
 from episweep_plugins.estimators.neural._options import NetworkEstimator
 from episweep_plugins.estimators.neural._scaling import States, Unknowns, noise_level
@@ -27,9 +27,9 @@ class InverseProblem:
         self.problem, self._options = problem, options
         system, model = problem.system, problem.model
         self.unknowns = Unknowns(problem, squash)
-        coordinates = Coordinates(problem)
+        transform = Transform(problem)
         self._first_state = system.with_values(
-            problem.named(coordinates.point(coordinates.start(problem)))
+            problem.named(transform.point(transform.start()))
         ).initial_state()
         self.states = States(problem, self._first_state)
 

@@ -65,7 +65,9 @@ class _Losses:
         )
         # How firmly the data hold log I, per unit of time. The other losses are weighed against this.
         self.precision = float(np.median((self.level / self.noise) ** 2)) * self.values.size / self.duration
-        known = system.values.get(system.initial[0], 0.0) * (system.values["reporting_fraction"] == 1)
+        fraction = system.stream(self.observable).fraction
+        is_fully_reported = fraction is None or system.values.get(fraction) == 1
+        known = system.values.get(system.initial[0], 0.0) if is_fully_reported else 0.0
         self.first = known if known > 0 and system.t0 == self.span[0] else None
 
     def network(self, outputs: int) -> Network:

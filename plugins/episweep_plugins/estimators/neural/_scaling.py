@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from episweep import Problem
+from episweep.stats import Transform
 from episweep_plugins._types import Array
-from episweep_plugins.estimators._coordinates import Coordinates
 from episweep_plugins.estimators.neural._network import tensor
 
 
@@ -62,15 +62,15 @@ class Unknowns:
     """
 
     def __init__(self, problem: Problem, squash: bool) -> None:
-        self._coordinates = coordinates = Coordinates(problem)
+        self._transform = transform = Transform(problem)
         self._squash = squash
-        low, high = coordinates.encode(coordinates.ranges)
-        self._lower, self._upper = np.maximum(coordinates.box.lower, low - 7), coordinates.box.upper
+        low, high = transform.ranges
+        self._lower, self._upper = np.maximum(transform.lower, low - 7), transform.upper
         if squash:
             self._upper = np.minimum(self._upper, high + 3)
 
     def encode(self, point: Array) -> Tensor:
-        z = self._coordinates.encode(point)
+        z = self._transform.encode(point)
         half = np.minimum(self._upper - self._lower, 1e3) / 2
         z = np.clip(z, self._lower + np.minimum(0.02 * half, 0.1), self._upper - np.minimum(0.02 * half, 0.1))
         return tensor(half * np.arctanh((z - self._lower) / half - 1) if self._squash else z)
@@ -85,6 +85,6 @@ class Unknowns:
             z = self._lower + np.abs(at - self._lower)
             inner = np.where(at < self._lower, -1.0, 1.0) * np.where(z > self._upper, -1.0, 1.0)
             z = np.maximum(np.where(z > self._upper, 2 * self._upper - z, z), self._lower)
-        slopes = self._coordinates.decode(z)[1] * inner
-        values = tensor(self._coordinates.point(z))
+        slopes = self._transform.decode(z)[1] * inner
+        values = tensor(self._transform.point(z))
         return (values + tensor(slopes) * (raw - raw.detach()) if raw.requires_grad else values), slopes

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep import Problem
+from episweep.stats import Transform
 from episweep_plugins._types import Array
-from episweep_plugins.estimators._coordinates import Coordinates
 
 _CANDIDATES = 256
 
@@ -25,11 +25,11 @@ def best_start(
     Under each candidate the hidden compartments follow their own equations, driven by the observed ones.
     Left at their initial size they would make the residual so large that training removes the epidemic.
     """
-    model, system, coordinates = problem.model, problem.system, Coordinates(problem)
-    low, high = coordinates.encode(coordinates.ranges)
+    model, system, transform = problem.model, problem.system, Transform(problem)
+    low, high = transform.ranges
     given = [name in problem.start and (use_start or name in system.initial) for name in problem.unknowns]
-    z = np.where(given, coordinates.start(problem), rng.uniform(low, high, (_CANDIDATES, low.size)))
-    points = coordinates.point(z)
+    z = np.where(given, transform.start(), rng.uniform(low, high, (_CANDIDATES, low.size)))
+    points = transform.point(z)
     plain = {**system.values, **dict(zip(problem.unknowns, points.T, strict=True))}
     factors = [1.0, *(plain[name] for name in system.factors)]
 

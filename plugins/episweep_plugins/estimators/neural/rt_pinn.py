@@ -32,13 +32,16 @@ class RtPinn(NetworkEstimator):
         if len(rates) > 1:
             other = next(name for name in rates if name != model.scaled_by_lockdown)
             return f"needs {other} to be known; set ++fit.fixed.{other}=NUMBER"
+        if model.inputs or system.extras or any(s.formula != s.name for s in problem.streams.values()):
+            return "cannot honour inputs, a stream's formula or further quantities; use estimator=adjoint"
         slopes = [
             model.rhs(t, [x], {**system.values, rates[0]: r})[0] / x
             for t, x, r in ((0, 1, 0), (1, 2, 1), (5, 7, 2))
         ]
         if not np.isclose(slopes[0] + slopes[2], 2 * slopes[1]):
             return "needs a rate of growth that is linear in the unknown and the same at all times"
-        if len(problem.observations.values) > 1 or system.delay != (1.0,):
+        stream, *others = problem.streams.values()
+        if others or stream.delay.weights != (1.0,):
             return "needs a single observable, without a reporting delay"
         counts = problem.with_increments().observations.values.values()
         return (

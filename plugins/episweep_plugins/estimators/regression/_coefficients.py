@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from episweep import Estimate, Problem
-from episweep_plugins._covariance import invert, long_run_variance, sandwich
+from episweep.stats import invert
+from episweep_plugins._covariance import long_run_variance, sandwich
 from episweep_plugins._types import Array
 from episweep_plugins.estimators.regression._regression import Regression, Unsolvable
 

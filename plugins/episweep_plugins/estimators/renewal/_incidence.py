@@ -1,5 +1,6 @@
 """What the estimators of Rt from counts alone share: the renewal equation's terms, flags and forecasts."""
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,9 +9,19 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from annotated_types import Ge
 
-from episweep import Curve, Estimate, Estimator, Needs, Problem, lag_distribution
+from episweep import Curve, Estimate, Estimator, Needs, Observations, Problem, lag_distribution
 from episweep_plugins._types import Array, NonNegative
 from episweep_plugins.estimators._forecast import as_observed
+
+
+def counted(problem: Problem) -> tuple[str, Observations]:
+    """The name of the problem's counts, and the observations with a running total as its differences."""
+    increments = problem.with_increments()
+    name, data = (
+        next(name for name, stream in increments.streams.items() if stream.counts),
+        increments.observations,
+    )
+    return name, dataclasses.replace(data, periods=data.periods_of(name))
 
 
 class Incidence:
@@ -23,8 +34,7 @@ class Incidence:
     def __init__(
         self, problem: Problem, generation: Array, weekdays: Callable[[Array], Array] | None = None
     ) -> None:
-        self.data = problem.with_increments().observations
-        self.name = next(name for name in self.data.values if name not in problem.model.compartments)
+        self.name, self.data = counted(problem)
         self.counts, self.generation = self.data.values[self.name], generation
         self.factors = np.ones(self.counts.size) if weekdays is None else weekdays(self.counts)
         self.present = np.isfinite(self.counts) & (self.factors > 0.05)
@@ -73,7 +83,7 @@ class Incidence:
             counts[:, row] = add_noise(mean)
             if factor > 0.05:
                 daily[:, begin:end] *= (counts[:, row] / (mean + 1e-300))[:, None]
-        return as_observed(problem, {self.name: counts})
+        return as_observed(problem, {self.name: counts}, [self.name])
 
 
 @dataclass
@@ -92,15 +102,15 @@ class RenewalEstimator(Estimator):
         return lag_distribution(self.generation_interval, "estimator.generation_interval", shortest=1)
 
     def unmet(self, problem: Problem) -> str | None:
-        data = problem.with_increments().observations
         if self.generation_interval is not None:
             self._generation()
         if reason := super().unmet(problem):
             return reason
         if self.generation_interval is None:
             return "needs estimator.generation_interval, such as {mean:5,sd:2}"
-        if sum(name not in problem.model.compartments for name in data.values) > 1:
+        if sum(stream.counts for stream in problem.with_increments().streams.values()) > 1:
             return "needs a single series of counts"
+        data = counted(problem)[1]
         if data.unit != "day":
             return f"needs times in days, not {data.unit}s; give dates, or data.time=[YEAR,WEEK]"
         days = data.periods - data.periods[0, 0]
@@ -110,13 +120,8 @@ class RenewalEstimator(Estimator):
         import scipy.interpolate  # noqa: F401
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        counts = np.concatenate(
-            [
-                x
-                for n, x in problem.with_increments().observations.values.items()
-                if n not in problem.model.compartments
-            ]
-        )
+        name, data = counted(problem)
+        counts = data.values[name]
         if (counts < -1e-9 * np.nanmax(np.append(counts, 0))).any():
             return Estimate(
                 status="failed",
@@ -160,8 +165,11 @@ class RenewalEstimator(Estimator):
                 "the last counts drop to 0 at once, and are probably not reported yet (cut them with "
                 "data.end)"
             )
-        if delay := np.arange(len(problem.system.delay)) @ np.array(problem.system.delay):
-            remarks.append(f"Rt is by date of report, {delay:.1f} days after infection")
+        delay = problem.with_increments().streams[incidence.name].delay
+        if delay.quantities:
+            remarks.append("Rt is by date of report")
+        elif mean := np.arange(len(delay.weights)) @ np.array(delay.weights):
+            remarks.append(f"Rt is by date of report, {mean:.1f} days after infection")
         return {
             "parameters": {"Rt_last": float(table[0, -1])},
             "intervals": {"Rt_last": (float(table[1, -1]), float(table[2, -1]))},

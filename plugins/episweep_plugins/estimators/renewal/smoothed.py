@@ -4,9 +4,9 @@ from functools import partial
 import numpy as np
 
 from episweep import Curve, Estimate, Problem
+from episweep.stats import family
 from episweep_plugins._types import Array, Positive
 from episweep_plugins.estimators._forecast import SAMPLES
-from episweep_plugins.estimators._likelihoods import NegativeBinomial
 from episweep_plugins.estimators._weekdays import weekday_factors
 from episweep_plugins.estimators.renewal._incidence import Incidence, RenewalEstimator
 
@@ -16,7 +16,7 @@ _DISTANCE = np.abs(np.subtract.outer(np.arange(_LOG_RT.size), np.arange(_LOG_RT.
 _JUMP_SCALE = 0.3
 # The logarithms of the drift, the chance of a jump and the size. A size beyond 1 / step^2 would see the grid.
 _START, _LIMITS = np.log([0.02, 0.02, 20.0]), np.log([[1e-3, 0.5], [2e-3, 0.3], [0.3, _STEP**-2]])
-_COUNTS = NegativeBinomial()
+_COUNTS = family("negative_binomial")
 
 
 @dataclass

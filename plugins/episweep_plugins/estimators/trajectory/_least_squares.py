@@ -6,18 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from episweep import Estimate, Problem
-from episweep_plugins._covariance import invert, sandwich
+from episweep.stats import invert, is_patterned, varies_in_size
+from episweep_plugins._covariance import sandwich
 from episweep_plugins._types import Array
 from episweep_plugins.estimators._forecast import from_covariance
-from episweep_plugins.estimators._search import is_patterned
 
 NO_SOLUTION = Estimate(
     status="failed", message="the model has no solution at any start; check fit.start and fit.bounds"
 )
-PATTERNED = (
-    "the residuals follow a pattern, so the model misses something and the estimates are less sure than they "
-    "seem"
-)
+PATTERNED = "the residuals follow a pattern, so the model misses something and the intervals are too narrow"
 _SUMMED_ERRORS = (
     "a running total carries its errors forward, so these intervals are far too narrow (use estimator=mle)"
 )
@@ -25,6 +22,7 @@ _SUMMED_ERRORS = (
 
 def least_squares_estimate(
     problem: Problem,
+    *,
     point: Array,
     residuals: Array,
     jacobian: Array,
@@ -54,7 +52,7 @@ def least_squares_estimate(
     else:
         covariance = sandwich(bread, squares / dof * (1.0 if hessian is None else moments))
     if is_patterned(residuals, problem.observed):
-        totals = any(name.startswith("cum_") for name in problem.observations.values)
+        totals = any(stream.is_total for stream in problem.streams.values())
         remarks.append(_SUMMED_ERRORS if totals else PATTERNED)
 
     def add_noise(name: str, means: Array) -> Array:
@@ -75,13 +73,6 @@ def least_squares_estimate(
         traces={"loss": costs},
         diagnostics={"sse": squares},
     )
-
-
-def varies_in_size(residuals: Array, predicted: Array) -> bool:
-    """Koenker's test, at about 1%, that the squared residuals grow or shrink with the prediction."""
-    squares = residuals * residuals
-    a, b = squares - squares.sum() / squares.size, predicted - predicted.sum() / predicted.size
-    return bool(residuals.size * float(a @ b) ** 2 > 6.6 * float(a @ a) * float(b @ b))
 
 
 def _robust(bread: Array, residuals: Array, jacobian: Array, dof: float) -> tuple[Array, float]:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from episweep import Estimate, Problem
-from episweep_plugins._covariance import invert, sandwich
+from episweep import Estimate, Kind, Problem
+from episweep.stats import Transform, invert
+from episweep_plugins._covariance import sandwich
 from episweep_plugins._types import Array
-from episweep_plugins.estimators._coordinates import Coordinates
 from episweep_plugins.estimators.trajectory._costs import Cost
 from episweep_plugins.estimators.trajectory._gradient_methods import minimise, remaining_gain
 
@@ -23,12 +23,12 @@ class VaryingRates:
         self, problem: Problem, constants: Mapping[str, float], vary: Sequence[str], basis: str, size: int
     ) -> None:
         self.steady = problem.fixing({name: constants[name] for name in vary})
-        self.coordinates, self.count = Coordinates(self.steady), len(self.steady.unknowns)
+        self.transform, self.count = Transform(self.steady), len(self.steady.unknowns)
         # The solver knows splines alone; a Fourier basis is laid on a much finer one.
         pieces = size if basis == "spline" else max(4 * size, 40)
         span = (problem.system.t0, float(problem.observations.periods[-1, 1]))
         system = dataclasses.replace(self.steady.system, varying=tuple(vary), coefficients=pieces, span=span)
-        splines = [name for name in system.names if name.endswith("]")]
+        splines = [q.name for q in system.quantities.values() if q.kind is Kind.COEFFICIENT]
         bounds = {**self.steady.bounds, **dict.fromkeys(splines, (-np.inf, np.inf))}
         self.problem = dataclasses.replace(self.steady, system=system, bounds=bounds)
 
@@ -51,14 +51,14 @@ class VaryingRates:
         self.penalty = curvature.T @ curvature * (pieces - 3) ** 3
         weights = np.zeros(len(vary) * size)
         self.start = np.append(
-            self.coordinates.encode(np.array([constants[n] for n in self.steady.unknowns])), weights
+            self.transform.encode(np.array([constants[n] for n in self.steady.unknowns])), weights
         )
-        self.lower = np.append(self.coordinates.box.lower, weights - np.inf)
-        self.upper = np.append(self.coordinates.box.upper, weights + np.inf)
+        self.lower = np.append(self.transform.lower, weights - np.inf)
+        self.upper = np.append(self.transform.upper, weights + np.inf)
 
     def decode(self, z: Array) -> tuple[Array, Array]:
         """The problem's unknowns, and their Jacobian by z."""
-        constants, slopes = self.coordinates.decode(z[: self.count])
+        constants, slopes = self.transform.decode(z[: self.count])
         return self.embedding @ np.append(constants, z[self.count :]), self.embedding * np.append(
             slopes, np.ones(z.size - self.count)
         )

@@ -1,15 +1,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Annotated, Literal
 
 import numpy as np
 from annotated_types import Ge, Le
 
 from episweep import ConfigError, Estimate, Estimator, Problem
+from episweep.stats import Descent, Transform, is_patterned, search
 from episweep_plugins._types import Array, Count, Positive
-from episweep_plugins.estimators._coordinates import Coordinates
-from episweep_plugins.estimators._descent import Descent
-from episweep_plugins.estimators._search import SEARCH_POINTS, best_descent, is_patterned, sobol
 from episweep_plugins.estimators.trajectory._costs import Cost, integral, summed
 from episweep_plugins.estimators.trajectory._gradient_methods import minimise, remaining_gain
 from episweep_plugins.estimators.trajectory._least_squares import least_squares_estimate
@@ -48,77 +47,72 @@ class Adjoint(Estimator):
         for name in self.vary:
             if name not in rates:
                 raise ConfigError.unknown("rate in estimator.vary", name, rates)
-        if self.cost == "integral" and not set(problem.observations.values) <= set(
-            problem.model.compartments
-        ):
+        is_counted = any(stream.counts or stream.trials for stream in problem.streams.values())
+        if self.cost == "integral" and is_counted:
             return (
                 "interpolates compartment sizes for its integral cost; "
                 "use estimator.cost=sum for new_X and cum_X"
             )
-        return None
+        return super().unmet(problem)
 
     def prepare(self, problem: Problem) -> None:
         import scipy.optimize  # noqa: F401
 
-        sobol(len(problem.unknowns), SEARCH_POINTS)
-        coordinates = Coordinates(problem)
-        self._cost(problem).gradient(coordinates.point(coordinates.start(problem)))
+        transform = Transform(problem)
+        transform.spread(1)
+        self._cost(problem).gradient(transform.point(transform.start()))
 
     def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]]:
         return self._cost(problem).gradient
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        coordinates, cost = Coordinates(problem), self._cost(problem)
-        best = best_descent(
-            problem,
-            coordinates,
-            lambda z: self._refine(cost, coordinates, z),
-            # Constant rates are only the start for varying ones, and are expected to miss.
-            lambda d: (
-                not self.vary
-                and is_patterned(problem.predict(coordinates.point(d.z)) - problem.observed, problem.observed)
-            ),
-            self.search,
+        transform, cost = Transform(problem), self._cost(problem)
+
+        def misses(descent: Descent) -> bool:
+            """Constant rates are only the start for varying ones, and are expected to miss."""
+            residuals = problem.predict(transform.point(descent.z)) - problem.observed
+            return not self.vary and is_patterned(residuals, problem.observed)
+
+        best = search(
+            problem, transform, partial(self._refine, cost, transform), is_suspicious=misses, when=self.search
         )
-        point = coordinates.point(best.z)
+        point = transform.point(best.z)
         if self.vary and np.isfinite(best.cost):
-            inside = np.clip(point, *coordinates.ranges)
+            inside = transform.point(np.clip(best.z, *transform.ranges))
             start = problem.named(np.where(np.isin(problem.unknowns, self.vary), inside, point))
             rates = VaryingRates(
                 problem, start, list(dict.fromkeys(self.vary)), self.basis, self.coefficients
             )
             return rates.fit(self._cost(rates.problem), self.roughness, self.optimiser, self.iterations)
-        jacobian = best.jacobian / coordinates.decode(best.z)[1]
-        advice = None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds"
-        residuals = problem.predict(point) - problem.observed
+        jacobian = best.jacobian / transform.decode(best.z)[1]
         return least_squares_estimate(
             problem,
-            point,
-            residuals,
-            cost.by_observation(jacobian),
-            best.costs,
-            advice,
-            "auto",
-            rng,
-            jacobian.T @ jacobian,
+            point=point,
+            residuals=problem.predict(point) - problem.observed,
+            jacobian=cost.by_observation(jacobian),
+            costs=best.costs,
+            advice=None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds",
+            intervals="auto",
+            rng=rng,
+            hessian=jacobian.T @ jacobian,
         )
 
     def _cost(self, problem: Problem) -> Cost:
         return integral(problem) if self.cost == "integral" else summed(problem)
 
-    def _refine(self, cost: Cost, coordinates: Coordinates, z: Array) -> Descent:
+    def _refine(self, cost: Cost, transform: Transform, z: Array) -> Descent:
         """The Jacobian only scales the unknowns and judges the result; every step uses the adjoint."""
 
         def objective(z: Array) -> tuple[float, Array]:
-            point, slopes = coordinates.decode(z)
+            point, slopes = transform.decode(z)
             value, gradient = cost.gradient(point)
             return value, gradient * slopes
 
-        lower, upper = coordinates.box.lower, coordinates.box.upper
+        lower, upper = transform.lower, transform.upper
         costs: list[float] = []
         before = np.inf
         for restart in range(_RESTARTS + 1):
-            point, slopes = coordinates.decode(z)
+            point, slopes = transform.decode(z)
             residuals, jacobian = cost.linearise(point)
             jacobian = jacobian * slopes
             squares = float(residuals @ residuals)

@@ -5,17 +5,14 @@ from typing import Literal
 import numpy as np
 
 from episweep import Estimate, Estimator, Problem
+from episweep.stats import Descent, Transform, descend, is_patterned, search
 from episweep_plugins._types import Array, Count, Positive
-from episweep_plugins.estimators._coordinates import Coordinates
-from episweep_plugins.estimators._descent import ACCURATE, Descent, Linearisation, descend, squared_error
-from episweep_plugins.estimators._search import (
-    SEARCH_POINTS,
-    SEARCH_STARTS,
-    best_descent,
-    is_patterned,
-    sobol,
-)
 from episweep_plugins.estimators.trajectory._least_squares import least_squares_estimate
+
+_ACCURATE = 1e-9
+_NEAR = 1e-3  # A fixed share closes in only geometrically, so a step this short counts as converged.
+
+Linearisation = Callable[[Array, float], tuple[float, Array, Array]]
 
 
 @dataclass
@@ -38,43 +35,45 @@ class GaussNewton(Estimator):
     step: Positive | None = None
     stop: Positive = 1e-4
     search: Literal["auto", "always", "never"] = "auto"
-    search_points: Count = SEARCH_POINTS
-    search_starts: Count = SEARCH_STARTS
+    search_points: Count = 256
+    search_starts: Count = 6
     intervals: Literal["auto", "fisher", "robust"] = "auto"
 
     def prepare(self, problem: Problem) -> None:
-        sobol(len(problem.unknowns), self.search_points)
+        Transform(problem).spread(self.search_points)
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        coordinates = Coordinates(problem)
-        linearise = squared_error(problem, coordinates)
+        transform, observed = Transform(problem), problem.observed
+
+        def linearise(z: Array, tolerance: float) -> tuple[float, Array, Array]:
+            point, slope = transform.decode(z)
+            predicted, jacobian = problem.linearise(point, tolerance)
+            residuals = predicted - observed
+            return 0.5 * float(residuals.dot(residuals)), residuals, jacobian * slope
 
         def refine(z: Array) -> Descent:
             if self.step is not None:
-                return self._fixed_steps(linearise, z, coordinates, self.step)
-            return descend(linearise, z, coordinates.box, self.iterations, self.stop)
+                return self._fixed_steps(linearise, z, transform, self.step)
+            return descend(linearise, z, transform, iterations=self.iterations, stop=self.stop)
 
-        search = "never" if self.step and self.search == "auto" and problem.start else self.search
-        best = best_descent(
+        best = search(
             problem,
-            coordinates,
+            transform,
             refine,
-            lambda descent: is_patterned(descent.residuals, problem.observed),
-            search,
-            self.search_points,
-            self.search_starts,
+            is_suspicious=lambda descent: is_patterned(descent.residuals, observed),
+            when="never" if self.step and self.search == "auto" and problem.start else self.search,
+            points=self.search_points,
+            starts=self.search_starts,
         )
-        jacobian = best.jacobian / coordinates.decode(best.z)[1]
-        advice = None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds"
         return least_squares_estimate(
             problem,
-            coordinates.point(best.z),
-            best.residuals,
-            jacobian,
-            best.costs,
-            advice,
-            self.intervals,
-            rng,
+            point=transform.point(best.z),
+            residuals=best.residuals,
+            jacobian=best.jacobian / transform.decode(best.z)[1],
+            costs=best.costs,
+            advice=None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds",
+            intervals=self.intervals,
+            rng=rng,
         )
 
     def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]]:
@@ -85,16 +84,14 @@ class GaussNewton(Estimator):
 
         return cost
 
-    def _fixed_steps(
-        self, linearise: Linearisation, z: Array, coordinates: Coordinates, share: float
-    ) -> Descent:
-        cost, residuals, jacobian = linearise(z, ACCURATE)
+    def _fixed_steps(self, linearise: Linearisation, z: Array, transform: Transform, share: float) -> Descent:
+        cost, residuals, jacobian = linearise(z, _ACCURATE)
         costs, step = [cost], np.full(z.size, np.inf)
         while len(costs) <= self.iterations and np.isfinite(cost):
             step = np.linalg.lstsq(jacobian, residuals)[0]
-            z = coordinates.box.move(z, -share * step / max(1.0, np.abs(step).max()))[0]
-            cost, residuals, jacobian = linearise(z, ACCURATE)
+            z = transform.step(z, -share * step / max(1.0, np.abs(step).max()))
+            cost, residuals, jacobian = linearise(z, _ACCURATE)
             costs.append(cost)
-        # A fixed share closes in only geometrically, so ask for no more than a standard error or 0.1%.
-        near = np.sum((jacobian @ step) ** 2) < np.mean(residuals**2) or np.abs(step).max() < 1e-3
-        return Descent(z, costs, bool(near and np.isfinite(cost)), residuals, jacobian)
+        is_within_an_error = np.sum((jacobian @ step) ** 2) < np.mean(residuals**2)
+        is_near = is_within_an_error or np.abs(step).max() < _NEAR
+        return Descent(z, costs, bool(is_near and np.isfinite(cost)), residuals, jacobian)

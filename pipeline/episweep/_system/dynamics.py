@@ -1,0 +1,152 @@
+"""A system's state on a grid of times, as a function of its unknowns."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episweep._arrays import Array
+from episweep._solver.layout import NO_SPLINE, Layout
+from episweep._solver.native import Equations
+from episweep._solver.solver import NOTHING, Solver
+from episweep._system.inputs import table_of
+from episweep._system.structure import RAMP, START
+
+if TYPE_CHECKING:
+    from episweep._system.system import System
+
+
+class Dynamics:
+    """`unknowns` are among the system's dynamic quantities, in its order. Solutions are (grid * states, ...).
+
+    The solver's vector holds those quantities, and then t0, no ramp, the splines' span and the times of the
+    switches. Some entries are computed from others: those times, and initial sizes that have a formula.
+    """
+
+    def __init__(
+        self, system: "System", counted: tuple[int, ...], grid: Array, unknowns: Sequence[str]
+    ) -> None:
+        model, filled = system.model, system._filled()
+        self.equations = equations = Equations.of(model, counted)
+        names = [quantity.name for quantity in system._structure.dynamic]
+        switches = len(equations.switch_times)
+        self.layout = _layout(system, names, len(counted), switches)
+        self.table = table_of([system._column(name) for name in model.inputs])
+        self._solver = Solver(equations, self.layout, self.table, grid)
+        self._values = np.array(
+            [*(filled[name] for name in names), system.t0, 0.0, *system.span, *[0.0] * switches]
+        )
+        self._positions = np.array([names.index(name) for name in unknowns], np.int64)
+
+        formulas = {
+            self.layout.initial + i: formula
+            for i, formula in model._symbolic.initial.items()
+            if system.initial[i] not in system.values and system.initial[i] not in unknowns
+        }
+        formulas |= dict(enumerate(equations.switch_times, self.layout.switch_times))
+        self._links = _Links(system, self.layout, formulas) if formulas else None
+        self._wrt = np.append(self._positions, list(formulas)).astype(np.int64) if unknowns else NOTHING
+
+    def solve(self, point: Array, tolerance: float) -> Array:
+        return self._solver.solve(self.vector(point), NOTHING, tolerance)
+
+    def solve_many(self, points: Array, tolerance: float) -> Array:
+        rows = np.tile(self._values, (len(points), 1))
+        rows[:, self._positions] = points
+        if self._links:
+            self._links.fill(rows.T)
+        return self._solver.solve_many(rows, tolerance)
+
+    def linearise(self, point: Array, tolerance: float) -> Array:
+        """The state, and then its derivative by each unknown."""
+        values = self.vector(point)
+        solution = self._solver.solve(values, self._wrt, tolerance)
+        if self._links and point.size:
+            direct, computed = solution[:, : 1 + point.size].copy(), solution[:, 1 + point.size :]
+            direct[:, 1:] += computed @ self._links.slopes(values)[:, self._positions]
+            return direct
+        return solution
+
+    def record(self, point: Array, tolerance: float) -> tuple[Array, Callable[[Array], Array]]:
+        """The state, and the function from dJ/dstate to dJ/dunknowns."""
+        values, links = self.vector(point), self._links
+        solution, by_entry = self._solver.record(values, self._wrt, tolerance)
+        if not (links and point.size):
+            return solution, by_entry
+
+        def gradient(jumps: Array) -> Array:
+            direct, computed = np.split(by_entry(jumps), [point.size])
+            total: Array = direct + computed @ links.slopes(values)[:, self._positions]
+            return total
+
+        return solution, gradient
+
+    def vector(self, point: Array) -> Array:
+        values = self._values.copy()
+        values[self._positions] = point
+        if self._links:
+            self._links.fill(values)
+        return values
+
+
+class _Links:
+    """Entries of the solver's vector that are formulas in the parameters, N and the initial sizes."""
+
+    def __init__(self, system: "System", layout: Layout, formulas: dict[int, Any]) -> None:
+        model, symbolic = system.model, system.model._symbolic
+        self._targets, self._initial = list(formulas), layout.initial
+        self._sources = [
+            *range(len(symbolic.parameters)),
+            *range(layout.initial, layout.initial + layout.compartments),
+        ]
+        expressions, by = tuple(formulas.values()), [*symbolic.parameters, *symbolic.states]
+        self._value, self._slopes = model._once(
+            ("links", expressions),
+            lambda: (
+                symbolic.function(expressions, "numpy"),
+                symbolic.function(
+                    [formula.diff(source) for formula in expressions for source in by], "numpy"
+                ),
+            ),
+        )
+
+    def fill(self, values: Array) -> None:
+        for target, value in zip(
+            self._targets, self._value(0.0, values[self._initial :], values), strict=True
+        ):
+            values[target] = value
+
+    def slopes(self, values: Array) -> Array:
+        """(formulas, entries of the vector)."""
+        slopes = np.zeros((len(self._targets), values.size))
+        slopes[:, self._sources] = np.reshape(
+            self._slopes(0.0, values[self._initial :], values), (len(slopes), -1)
+        )
+        return slopes
+
+
+def _layout(system: "System", names: list[str], counters: int, switches: int) -> Layout:
+    model, splines = system.model, system._structure.splines
+    start, ramp, span = len(names), len(names) + 1, len(names) + 2
+    factors = len(model.parameters) + 1
+    return Layout(
+        compartments=len(model.compartments),
+        counters=counters,
+        shares_population=model.shares_population,
+        is_locked_down=[name in model.locked_down and system.phases > 0 for name in model.parameters],
+        splines=[
+            names.index(splines[name][0]) if name in splines else NO_SPLINE for name in model.parameters
+        ],
+        is_linear=[system._column(name).linear for name in model.inputs],
+        phases=system.phases,
+        coefficients=system.coefficients if splines else 0,
+        switches=switches,
+        has_ramp=RAMP in system.extras,
+        factors=factors,
+        edges=factors + system.phases,
+        ramp=names.index(RAMP) if RAMP in system.extras else ramp,
+        initial=names.index(system.initial[0]),
+        start=names.index(START) if START in system.extras else start,
+        span=span,
+        switch_times=span + 2,
+    )

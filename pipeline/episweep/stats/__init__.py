@@ -1,0 +1,31 @@
+"""The statistics behind the built-in estimators, for yours too: likelihoods, priors, optimisers, profiles."""
+
+from episweep._system.priors import Prior
+from episweep.stats._descent import Descent, descend
+from episweep.stats._families import Family, family
+from episweep.stats._information import invert, is_patterned, varies_in_size
+from episweep.stats._likelihood import Likelihood, UnsuitableData
+from episweep.stats._maximum import Maximum, maximise
+from episweep.stats._posterior import LogPosterior
+from episweep.stats._profiles import profile
+from episweep.stats._search import search
+from episweep.stats._transform import Transform
+
+__all__ = [
+    "Descent",
+    "Family",
+    "Likelihood",
+    "LogPosterior",
+    "Maximum",
+    "Prior",
+    "Transform",
+    "UnsuitableData",
+    "descend",
+    "family",
+    "invert",
+    "is_patterned",
+    "maximise",
+    "profile",
+    "search",
+    "varies_in_size",
+]

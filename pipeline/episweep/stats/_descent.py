@@ -1,0 +1,130 @@
+"""Levenberg-Marquardt within bounds, for any cost that has a Gauss-Newton model."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from episweep._arrays import TINY, Array
+from episweep.stats._transform import LONGEST_STEP, Box, Transform
+
+ACCURATE, ROUGH = 1e-9, 1e-4  # Tolerances of the solver.
+_ROUGH_STOP = 2.0
+_UNDAMPED, _FIRST_DAMPING, _LEAST_AFTER_A_POOR_STEP, _MOST_DAMPING = 1e-7, 0.1, 1e-5, 1e8
+_RELAX, _TIGHTEN, _TIGHTEN_AFTER_REFUSAL = 8, 3, 6  # Factors on the damping.
+_GOOD_GAIN = 0.25  # Of what the model expected.
+_SHRINK = 0.4  # A refused step is damped to this share of its length.
+_FLAT, _RIDGE = 1e-14, 1e-12  # Keep the equations solvable where the cost has no curvature.
+_SAFE_LENGTH = 0.1
+# Multiples of the solver's tolerance: a step that it cannot resolve, one not worth trying, and its noise.
+_UNRESOLVED, _FUTILE, _NOISE = 10, 0.01, 100
+
+# From z and the solver's tolerance to the cost, and residuals and their Jacobian by z that model it:
+# the gradient is residuals @ jacobian, and the curvature about jacobian.T @ jacobian.
+Linearisation = Callable[[Array, float], tuple[float, Array, Array]]
+
+
+@dataclass
+class Descent:
+    """Where a local fit ended, its cost per iteration, and the residuals and their Jacobian by z there."""
+
+    z: Array
+    costs: list[float]
+    converged: bool
+    residuals: Array
+    jacobian: Array
+
+    @property
+    def cost(self) -> float:
+        return self.costs[-1] if math.isfinite(self.costs[-1]) else math.inf
+
+
+def descend(
+    linearise: Linearisation,
+    z: Array,
+    transform: Transform,
+    *,
+    iterations: int = 100,
+    stop: float = 1e-4,
+    variance: float | None = None,
+) -> Descent:
+    """Converged when a full step would move the estimate by less than `stop` standard errors.
+
+    `linearise(z, tolerance)` returns the cost, residuals and their Jacobian by z. `variance` caps that of a
+    residual, which is otherwise their mean square; it is 1 for a negative log-likelihood.
+    """
+    box = transform._box
+    # Far from the optimum the solver's error does not matter.
+    rough = descend_in(
+        box, linearise, z, tolerance=ROUGH, iterations=iterations, stop=_ROUGH_STOP, variance=variance
+    )
+    left = iterations + 1 - len(rough.costs)
+    for start in (rough.z, z):
+        fine = descend_in(
+            box, linearise, start, tolerance=ACCURATE, iterations=left, stop=stop, variance=variance
+        )
+        if math.isfinite(fine.cost):
+            break
+    fine.costs[:0] = rough.costs if left else rough.costs[:-1]
+    return fine
+
+
+def descend_in(
+    box: Box,
+    linearise: Linearisation,
+    z: Array,
+    *,
+    tolerance: float,
+    iterations: int,
+    stop: float,
+    variance: float | None = None,
+) -> Descent:
+    """With one tolerance of the solver. A loose one ends on a last step that it does not check."""
+    from scipy.linalg.lapack import dposv
+
+    is_loose = tolerance > ACCURATE
+    cost, residuals, jacobian = linearise(z, tolerance)
+    costs, damping, converged = [cost], _FIRST_DAMPING if is_loose else _UNDAMPED, not z.size
+    while math.isfinite(cost) and z.size:
+        gradient, hessian = residuals.dot(jacobian), jacobian.T.dot(jacobian)
+        if (free := box.free(z, gradient)) is not None:
+            gradient, hessian = gradient * free, hessian * free * free[:, None]
+        curvatures = hessian.diagonal().tolist()
+        metric = box.identity * (hessian.diagonal() + (_FLAT * max(curvatures) + TINY))
+        step = dposv(hessian + _RIDGE * metric, gradient)[1]
+        scatter = min(float(residuals.dot(residuals)) / residuals.size, variance or math.inf)
+        gain, length = float(step.dot(gradient)), _length(step)
+        if gain <= stop**2 * scatter or length < _UNRESOLVED * tolerance:
+            converged = True
+            z = box.move(z, -step)[0] if is_loose and length < _SAFE_LENGTH else z
+            break
+        if len(costs) > iterations:
+            break
+        if damping > _UNDAMPED:
+            step = dposv(hessian + damping * metric, gradient)[1]
+        while True:
+            trial, moved = box.move(z, -step)
+            attempt = linearise(trial, tolerance)
+            if attempt[0] < cost:
+                break
+            # Solving for a step is cheap and trying it is not, so damp until the step has really shrunk.
+            refused = min(_length(step), LONGEST_STEP)
+            while damping <= _MOST_DAMPING and _length(step) > _SHRINK * refused:
+                damping *= _TIGHTEN_AFTER_REFUSAL
+                step = dposv(hessian + damping * metric, gradient)[1]
+            if damping > _MOST_DAMPING or not _length(step) > _FUTILE * tolerance:
+                # No step helps. That is an optimum at a kink, as where an edge meets a row, if little is
+                # left to gain; or one that the solver's error hides.
+                noise = (_NOISE * tolerance) ** 2 * sum(curvatures)
+                return Descent(z, costs, gain <= max(scatter, noise), residuals, jacobian)
+        expected = -float(moved.dot(gradient + 0.5 * hessian.dot(moved)))
+        if cost - attempt[0] > _GOOD_GAIN * expected:
+            damping = max(damping / _RELAX, _UNDAMPED)
+        else:
+            damping = max(_TIGHTEN * damping, _LEAST_AFTER_A_POOR_STEP)
+        z, (cost, residuals, jacobian) = trial, attempt
+        costs.append(cost)
+    return Descent(z, costs, converged, residuals, jacobian)
+
+
+def _length(step: Array) -> float:
+    return float(max(map(abs, step.tolist())))

@@ -1,0 +1,189 @@
+"""The maximum of a likelihood, by Fisher scoring from several starts, with its intervals."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from episweep._arrays import Array
+from episweep._problem.bands import quantile
+from episweep._problem.estimate import Estimate
+from episweep.stats._descent import ACCURATE, Descent, descend
+from episweep.stats._information import invert, is_patterned, is_rounding, varies_in_size
+from episweep.stats._likelihood import Likelihood, Part
+from episweep.stats._profiles import Interval, profile
+from episweep.stats._search import When, search
+from episweep.stats._transform import Transform
+
+_MOST_STRETCH = 10.0
+_CLEAR_EXCESS = 4  # Standard errors of the mean squared residual.
+_USELESS_SIZE = 0.5
+_MORE_THAN_ROUNDING = 0.5  # Of the mean squared residual, which is 1 unless the sd is at its floor.
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """point, dispersions: in the order of the problem's unknowns and of `likelihood.dispersions`.
+    covariance, dof: of the point, widened where its profiles are wider than the curvature suggests.
+    doubts: what the residuals say against the likelihood.
+    """
+
+    likelihood: Likelihood
+    descent: Descent
+    point: Array
+    dispersions: Array
+    covariance: Array
+    dof: float
+    intervals: dict[str, Interval]
+    doubts: list[str]
+
+    @property
+    def log_likelihood(self) -> float:
+        return -self.descent.cost
+
+    def estimate(self) -> Estimate:
+        """All of this as a fit's result, with `log_likelihood` and `aic`."""
+        if not math.isfinite(self.log_likelihood):
+            return Estimate(
+                status="failed",
+                message="the model has no solution at any start; check fit.start and fit.bounds",
+            )
+        likelihood, count = self.likelihood, self.point.size + self.dispersions.size
+        advice = "did not converge; raise estimator.iterations or estimator.starts, or give fit.start"
+        return Estimate(
+            likelihood.problem.named(self.point)
+            | dict(zip(likelihood.dispersions, self.dispersions.tolist(), strict=True)),
+            status="ok" if self.descent.converged else "not_converged",
+            message="; ".join(self.doubts if self.descent.converged else [advice, *self.doubts]),
+            intervals=self.intervals,
+            covariance=np.pad(self.covariance, (0, self.dispersions.size)),
+            dof=self.dof,
+            traces={"loss": self.descent.costs},
+            diagnostics={"log_likelihood": self.log_likelihood, "aic": 2 * (count - self.log_likelihood)},
+        )
+
+
+def maximise(
+    likelihood: Likelihood,
+    *,
+    profiles: bool = True,
+    when: When = "always",
+    starts: int = 6,
+    iterations: int = 200,
+) -> Maximum:
+    """`when` and `starts` are as for `search`. Without `profiles`, intervals follow from the covariance."""
+    problem, surface = likelihood.problem, _Surface(likelihood)
+    transform, rows = surface.transform, problem.observed.size
+
+    def refine(z: Array) -> Descent:
+        return descend(surface.linearise, z, transform, iterations=iterations, variance=1.0)
+
+    best = search(problem, transform, refine, is_suspicious=surface.is_patterned, when=when, starts=starts)
+    if not math.isfinite(best.cost):
+        nothing = np.empty(0)
+        return Maximum(likelihood, best, transform.point(best.z), nothing, nothing, math.inf, {}, [])
+    # An estimated dispersion comes out too small on few rows; allow for that as a t-test does.
+    dof = max(rows - best.z.size, 1) if likelihood.dispersions else math.inf
+    drop = _drop(rows, dof)
+    best, intervals = profile(problem, transform, surface.linearise, best, drop) if profiles else (best, {})
+
+    point, jacobian = transform.point(best.z), best.jacobian / transform.decode(best.z)[1]
+    covariance = invert(jacobian.T @ jacobian) * (1 + point.size / dof)
+    if intervals:  # Bands must not look surer than the profiles say.
+        widths = np.array([intervals[name][1] - intervals[name][0] for name in problem.unknowns])
+        stretch = widths / (2 * np.sqrt(2 * drop * covariance.diagonal()))
+        stretch = np.clip(np.nan_to_num(stretch, nan=1.0), 1.0, _MOST_STRETCH)
+        covariance = covariance * stretch * stretch[:, None]
+    mean = problem.predict(point)
+    dispersions = likelihood.best_dispersions(mean)
+    for name, part, value in zip(likelihood.dispersions, likelihood._estimated, dispersions, strict=True):
+        intervals[name] = _dispersion_interval(part, problem.observed, mean, value, drop)
+    return Maximum(
+        likelihood, best, point, dispersions, covariance, dof, intervals, surface.doubts(best, mean)
+    )
+
+
+class _Surface:
+    """The negative log-likelihood over z, with the dispersions at their best for each z."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, self._problem = likelihood, likelihood.problem
+        self.transform = Transform(self._problem)
+
+    def linearise(self, z: Array, tolerance: float) -> tuple[float, Array, Array]:
+        """The residuals are Pearson's, where the family's score is linear in the data."""
+        point, slope = self.transform.decode(z)
+        mean, jacobian = self._problem.linearise(point, tolerance)
+        dispersions = self._likelihood.best_dispersions(mean)
+        score, information = self._likelihood.score(mean, dispersions)
+        weight = np.sqrt(information)
+        return (
+            -float(self._likelihood.log_density(mean, dispersions)),
+            -score / weight,
+            jacobian * weight[:, None] * slope,
+        )
+
+    def is_patterned(self, descent: Descent) -> bool:
+        y = self._problem.observed
+        is_exact = is_rounding(self._problem.predict(self.transform.point(descent.z), ACCURATE) - y, y)
+        # Clipped, or a few wild counts would hide a steady miss.
+        return not is_exact and is_patterned(np.clip(descent.residuals, -1, 1))
+
+    def doubts(self, best: Descent, mean: Array) -> list[str]:
+        doubts = [PATTERNED] if self.is_patterned(best) else []
+        dispersions = self._likelihood.best_dispersions(mean)
+        for part, dispersion in self._likelihood._each(dispersions):
+            residuals, used = best.residuals[part.rows], best.z.size / len(self._likelihood._parts)
+            excess = float(residuals @ residuals) / max(residuals.size - used, 1)
+            is_excessive = excess > 1 + _CLEAR_EXCESS * math.sqrt(2 / residuals.size)
+            name = part.family.name
+            if name in _WIDER and is_excessive:
+                doubts.append(
+                    f"the counts of {part.stream} vary {excess:.1f} times as much as {name} counts, so the "
+                    f"intervals are too narrow (choose the likelihood {_WIDER[name]})"
+                )
+            elif name == "negative_binomial" and np.min(dispersion) < _USELESS_SIZE:
+                doubts.append(
+                    "the counts scatter so widely that the model explains little (look at the fit, and "
+                    "narrow "
+                    "data.start and data.end)"
+                )
+            elif (
+                name == "gaussian"
+                and excess > _MORE_THAN_ROUNDING
+                and varies_in_size(residuals, mean[part.rows])
+            ):
+                doubts.append(
+                    "the noise varies in size, which these intervals ignore (choose the likelihood lognormal "
+                    "or negative_binomial, or use gauss_newton)"
+                )
+        return list(dict.fromkeys(doubts))
+
+
+PATTERNED = "the residuals follow a pattern, so the model misses something and the intervals are too narrow"
+_WIDER = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
+
+
+def _drop(rows: int, dof: float) -> float:
+    """The fall in log-likelihood at the ends of a 95% interval: 1.92, and more for few rows."""
+    return quantile(dof) ** 2 / 2 if dof == math.inf else rows / 2 * math.log1p(quantile(dof) ** 2 / dof)
+
+
+def _dispersion_interval(part: Part, observed: Array, mean: Array, best: float, drop: float) -> Interval:
+    """With the mean held, which is nearly orthogonal to it."""
+    from scipy.optimize import brentq
+
+    assert part.dispersion is not None
+    y, m, density = observed[part.rows], mean[part.rows], part.family.log_density
+
+    def beyond_the_drop(logarithm: float) -> float:
+        return float(np.sum(density(y, m, best) - density(y, m, math.exp(logarithm)))) - drop
+
+    ends, natural = [0.0, math.inf], part.family.limits(y)
+    for side, limit in enumerate(part.dispersion.bounds):
+        if limit != natural[side]:  # The user's.
+            ends[side] = limit
+        with contextlib.suppress(ValueError):  # No crossing before the limit.
+            ends[side] = math.exp(brentq(beyond_the_drop, math.log(limit), math.log(best), xtol=1e-4))
+    return ends[0], ends[1]

@@ -1,0 +1,128 @@
+"""The coordinates in which optimisers and samplers move."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from episweep._arrays import TINY, Array
+from episweep._problem.problem import Problem
+from episweep._system.quantities import Kind, Quantity
+
+LONGEST_STEP = 1.5
+# The shift, as a share of the search range's lower end. For these kinds, 0 is an ordinary value.
+_SHIFTS, _NEGLIGIBLE_SHIFT = {Kind.FACTOR: 4.0, Kind.INITIAL: 0.3}, 1e-6
+_STAND_IN_FOR_ZERO = 1e-3  # Of the range's upper end.
+_UNITS_PER_RANGE = 4
+
+
+class Box:
+    """The bounds on z, and how a step moves within them.
+
+    An epidemic's growth is a difference of rates, so the valleys of a cost are straight in the rates and
+    bent in their logarithms. Small steps of the `straight` coordinates therefore follow a line in x.
+    The methods use plain floats, which for a handful of unknowns are quicker than arrays.
+    """
+
+    def __init__(self, lower: Array, upper: Array, straight: list[bool]) -> None:
+        self.lower, self.upper, self.straight = lower, upper, straight
+        self.identity = np.eye(lower.size)
+        self._limits = list(zip(lower.tolist(), upper.tolist(), straight, strict=True))
+
+    def free(self, z: Array, gradient: Array) -> Array | None:
+        """1 for each coordinate that no bound holds back, or None when that is all of them."""
+        if all(low < value < high for value, (low, high, _) in zip(z.tolist(), self._limits, strict=True)):
+            return None
+        return np.where(((z <= self.lower) & (gradient > 0)) | ((z >= self.upper) & (gradient < 0)), 0.0, 1.0)
+
+    def move(self, z: Array, step: Array) -> tuple[Array, Array]:
+        """The new z, and the part of the step that was taken."""
+        steps = step.tolist()
+        share = min(1.0, LONGEST_STEP / (max(map(abs, steps)) + TINY))
+        ends, taken = [], []
+        for value, change, (low, high, straight) in zip(z.tolist(), steps, self._limits, strict=True):
+            change *= share
+            bent = _logarithm_of_step(change) if straight else change
+            ends.append(min(max(value + bent, low), high))
+            taken.append(change * (ends[-1] - value) / bent if bent else 0.0)
+        return np.array(ends), np.array(taken)
+
+
+def _logarithm_of_step(change: float) -> float:
+    """log(1 + change), which goes on as a line once the step would more than halve the value."""
+    return math.log1p(change) if change > -0.5 else 2 * change + 1 - math.log(2)
+
+
+class Transform:
+    """Between the unknowns x and coordinates z of about unit size.
+
+    z = log(x + shift) for what cannot be negative, and x in units of its search range for the rest. The
+    shift lets an estimate reach 0. `further` quantities, each with a search range, follow the unknowns.
+
+    names: the quantities, in order. lower, upper: the bounds on z. ranges: (2, names), where to look in z.
+    """
+
+    def __init__(self, problem: Problem, further: Sequence[Quantity] = ()) -> None:
+        quantities = [*problem.quantities.values(), *further]
+        self.names = tuple(quantity.name for quantity in quantities)
+        self._start = {q.name: q.default for q in further if math.isfinite(q.default)} | dict(problem.start)
+        self._bounds = np.reshape([quantity.bounds for quantity in quantities], (-1, 2)).T
+        low, high = ranges = np.reshape(
+            [quantity.search or quantity.bounds for quantity in quantities], (-1, 2)
+        ).T
+        is_log = [quantity.transform == "log" for quantity in quantities]
+        self._is_log, self._is_all_log = np.array(is_log, bool), all(is_log)
+        shares = np.array([_SHIFTS.get(quantity.kind, _NEGLIGIBLE_SHIFT) for quantity in quantities])
+        self._shift = self._is_log * shares * np.where(low > 0, low, _STAND_IN_FOR_ZERO * high)
+        self._unit = (high - low) / _UNITS_PER_RANGE
+        self.lower, self.upper = self.encode(self._bounds)
+        self.ranges = self.encode(ranges)
+        crooked = (Kind.INITIAL, Kind.DISPERSION)
+        straight = [log and q.kind not in crooked for q, log in zip(quantities, is_log, strict=True)]
+        self._box = Box(self.lower, self.upper, straight)
+
+    def encode(self, x: Array) -> Array:
+        if self._is_all_log:
+            z: Array = np.log(x + self._shift)
+            return z
+        return np.where(self._is_log, np.log(np.where(self._is_log, x + self._shift, 1.0)), x / self._unit)
+
+    def decode(self, z: Array) -> tuple[Array, Array]:
+        """x, and dx/dz."""
+        if self._is_all_log:
+            slope = np.exp(z)
+            return slope - self._shift, slope
+        slope = np.where(self._is_log, np.exp(np.where(self._is_log, z, 0.0)), self._unit)
+        return np.where(self._is_log, slope - self._shift, z * self._unit), slope
+
+    def point(self, z: Array) -> Array:
+        """x, with rounding errors kept from crossing a bound."""
+        inside: Array = np.minimum(np.maximum(self.decode(z)[0], self._bounds[0]), self._bounds[1])
+        return inside
+
+    def start(self) -> Array:
+        """The given start, and the middle of the search range where none is given."""
+        given = np.array([self._start.get(name, np.nan) for name in self.names])
+        missing = np.isnan(given)
+        if not missing.any():
+            return self.encode(given)
+        return np.where(missing, self.ranges.mean(axis=0), self.encode(np.where(missing, 1.0, given)))
+
+    def spread(self, count: int) -> Array:
+        """(count, names): Sobol points that fill the search ranges evenly. They are the same each time."""
+        low, high = self.ranges
+        points: Array = low + (high - low) * _sobol(low.size, count)
+        return points
+
+    def step(self, z: Array, step: Array) -> Array:
+        """z after a step, which is cut to a sensible length and to the bounds."""
+        return self._box.move(z, step)[0]
+
+
+@cache
+def _sobol(dimensions: int, count: int) -> Array:
+    from scipy.stats import qmc
+
+    sample: Array = qmc.Sobol(max(dimensions, 1), rng=0).random_base2(max(count - 1, 1).bit_length())
+    return sample[:count, :dimensions]
