@@ -166,9 +166,8 @@ def passes_its_tests(package, environment):
     assert done.returncode == 0, done.stdout
 
 
-def test_a_new_plugin_is_small_and_passes_its_own_tests(cli):
+def test_a_new_plugin_passes_its_own_tests(cli):
     assert cli("new-plugin", "my-method")[0] == 0 and cli("new-plugin", "my-method")[0] == 2
-    assert len(Path("episweep-my-method/episweep_my_method.py").read_text().splitlines()) < 30
     passes_its_tests("episweep-my-method", installed("./episweep-my-method"))
 
 

@@ -48,8 +48,10 @@ def judge(
             vagueness[name] = _ERRORS_PER_HALF_WIDTH * errors[name] / (widest + TINY)
         if name in own_intervals:
             low, high = own_intervals[name]
-            is_a_size = problem.system.quantities[name].kind not in (Kind.EDGE, Kind.START, Kind.FACTOR)
-            if math.isinf(high - low):
+            kind = problem.system.quantities[name].kind
+            is_a_size = kind not in (Kind.EDGE, Kind.START, Kind.FACTOR)
+            spans_magnitudes = kind is Kind.PARAMETER and 0 <= _SKEWED_BUT_TELLING * low < high
+            if math.isinf(high - low) or (spans_magnitudes and bounds[name][0] >= 0):
                 vagueness[name] = math.inf
             elif is_a_size and 0 < high < _SKEWED_BUT_TELLING * low and errors.get(name, math.inf) < math.inf:
                 vagueness[name] = min(vagueness[name], 1.0)

@@ -65,6 +65,8 @@ class Family(ABC):
             ahead = min(max(at + step, low), high)
             if abs(step) < _CLOSE_ENOUGH or high - low < _CLOSE_ENOUGH or not math.isfinite(here):
                 return math.exp(ahead if abs(step) < _CLOSE_ENOUGH else at)
+            if ahead == at:  # It lies on a limit, and the score points beyond.
+                break
             there = self.dispersion_score(y, mean, math.exp(ahead))
             slope, at, here = (there - here) / (ahead - at), ahead, there
             step = -here / slope if slope < 0 else math.copysign(_LONGEST_STEP, here)

@@ -210,8 +210,10 @@ class _Profiles:
         )
 
     def _derived(self, name: str, z: Array) -> Array:
-        """At each row of z."""
-        return self._of_values(name, self._transform.decode(z)[0])
+        """At each row of z, which is kept just off a lower bound, where a ratio would have no value."""
+        return self._of_values(
+            name, self._transform.decode(np.maximum(z, self._transform.lower + _NUDGE / 2))[0]
+        )
 
     def _of_values(self, name: str, points: Array) -> Array:
         values: Mapping[str, Any] = dict(zip(self._transform.names, points.T, strict=True))
