@@ -14,6 +14,11 @@ Status = Literal["ok", "not_converged", "skipped", "failed"]
 Drawing = Callable[["Figure"], object]
 
 
+def is_loss(trace: str) -> bool:
+    """Whether the trace of this name is a loss, and not the path of a parameter."""
+    return trace.startswith("loss")
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """A quantity over time.
@@ -62,3 +67,8 @@ class Estimate:
     traces: Mapping[str, Sequence[float] | Array] = field(default_factory=dict)
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     figures: Mapping[str, Drawing] = field(default_factory=dict)
+
+    @property
+    def losses(self) -> Mapping[str, Sequence[float] | Array]:
+        """The traces that are losses."""
+        return {name: trace for name, trace in self.traces.items() if is_loss(name)}

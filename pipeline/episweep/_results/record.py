@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from episweep._files import digest, replacing
 from episweep._models.declaration import identity
@@ -100,9 +100,10 @@ class Record:
 def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        flat |= (
-            _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-        )
+        if isinstance(value, Mapping):
+            flat |= _flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
 
 
@@ -115,7 +116,12 @@ def shown(value: Any) -> str:
     return "null" if value is None else str(value)
 
 
-def describe_cells(records: Sequence[Record], ignore: Sequence[str] = ()) -> dict[str, tuple[str, str]]:
+class CellName(NamedTuple):
+    method: str
+    scenario: str
+
+
+def describe_cells(records: Sequence[Record], ignore: Sequence[str] = ()) -> dict[str, CellName]:
     """Per cell, its method and its scenario, each named by what sets it apart from the others."""
     settings = {
         r.cell: {key: value for key, value in r.settings.items() if key not in ignore} for r in records
@@ -123,7 +129,7 @@ def describe_cells(records: Sequence[Record], ignore: Sequence[str] = ()) -> dic
     for record in _on_changed_files(records):
         settings[record.cell]["data.contents"] = record.data_hash[:6]
 
-    def differing(cells: list[str], of_method: bool) -> list[str]:
+    def differing(cells: list[str], *, of_method: bool) -> list[str]:
         keys = dict.fromkeys(
             key for cell in cells for key in settings[cell] if key.startswith("estimator") == of_method
         )
@@ -141,15 +147,16 @@ def describe_cells(records: Sequence[Record], ignore: Sequence[str] = ()) -> dic
 
     # Cells of different models differ in nearly everything, so compare settings within a model.
     by_model = grouped("model")
-    headline = [key for key in differing(list(settings), False) if key in ("model", "noise")]
+    headline = [key for key in differing(list(settings), of_method=False) if key in ("model", "noise")]
     scenario_keys = {
-        model: list(dict.fromkeys([*headline, *differing(cells, False)])) for model, cells in by_model.items()
+        model: list(dict.fromkeys([*headline, *differing(cells, of_method=False)]))
+        for model, cells in by_model.items()
     }
-    method_keys = {name: differing(cells, True) for name, cells in grouped("estimator").items()}
+    method_keys = {name: differing(cells, of_method=True) for name, cells in grouped("estimator").items()}
     return {
-        cell: (
-            f"{flat['estimator']} {label(cell, method_keys[flat['estimator']])}".strip(),
-            label(cell, scenario_keys[flat["model"]]),
+        cell: CellName(
+            method=f"{flat['estimator']} {label(cell, method_keys[flat['estimator']])}".strip(),
+            scenario=label(cell, scenario_keys[flat["model"]]),
         )
         for cell, flat in settings.items()
     }

@@ -8,11 +8,17 @@ import numpy as np
 
 from episweep._analysis.curves import fitted_curves
 from episweep._data.observations import Observations
-from episweep._problem.estimate import Curve, Drawing
+from episweep._problem.estimate import Curve, Drawing, is_loss
 from episweep._problem.outcome import Outcome
+from episweep._problem.problem import Problem
 from episweep._views.drawing import as_text, fixed_grid
 
 _SMOOTH_POINTS = 200
+_MOST_PANELS = 12
+_FEW_POINTS = 60  # Fewer than this get larger or separate markers.
+_SECONDS_PER_DAY = 86400
+_RT_HEADROOM = 1.4  # The top of the axis, relative to the highest trusted value.
+_MINOR_TICKS_RATIO = 8  # A logarithmic axis that spans more than this has enough major ticks.
 
 
 def fit_figure(outcome: Outcome, colour: str) -> Drawing:
@@ -30,36 +36,23 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
         curves = fitted_curves(problem, fit.estimate, like)
         truths = {**(outcome.dataset.observations.values if true_system else {}), **outcome.true_curves}
         points = dict(data.values)
-        for stream in [
-            stream for stream in problem.streams.values() if stream.is_total
-        ]:  # It hides a misfit.
-            total = stream.name
-            counts = f"{total}, per row" if stream.increments == total else stream.increments
-            points.setdefault(counts, np.diff(data.values[total], prepend=np.nan))
-            if total in curves and len(curves[total].times) == data.times.size:
-                curves.setdefault(
-                    counts,
-                    Curve(
-                        data.times, np.diff(curves[total].values, prepend=np.nan), flags=curves[total].flags
-                    ),
-                )
-        names = list(dict.fromkeys([*points, *curves]))[:12]
+        _add_increments(problem, data, points, curves)
+        names = list(dict.fromkeys([*points, *curves]))[:_MOST_PANELS]
         system = problem.system.with_values(
             {n: v for n, v in fit.estimate.parameters.items() if n in problem.unknowns}
         )
         edges = [(true_system or system).values.get(name, math.nan) for name in (true_system or system).edges]
 
         legend: dict[str, Any] = {}
-        for name, axes in zip(
-            names, fixed_grid(figure, len(names), 2 if len(names) <= 4 else 3, top=0.5), strict=True
-        ):
+        panels = fixed_grid(figure, len(names), columns=2 if len(names) <= 4 else 3, top=0.5)
+        for name, axes in zip(names, panels, strict=True):
             if name in points:
                 axes.plot(
                     _axis(data, data.times),
                     points[name],
                     ".",
                     color="#444444",
-                    ms=5 if data.times.size < 60 else 3,
+                    ms=5 if data.times.size < _FEW_POINTS else 3,
                     label="data",
                 )
             if name in curves:
@@ -69,26 +62,13 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
             if name == "Rt":
                 axes.axhline(1, color="#999999", lw=0.7)
                 _frame_rt(axes, curves[name], truths.get(name))
-            for k, span in enumerate(
-                np.clip(np.column_stack([edges[:-1], edges[1:]]), data.times[0], data.times[-1])
-            ):
-                if np.isfinite(span).all():
-                    axes.axvspan(
-                        *_axis(data, span),
-                        color="#888888",
-                        alpha=0.13 + 0.1 * (k % 3),
-                        lw=0,
-                        label="lockdown",
-                    )
+            _shade_lockdown(axes, data, edges)
             axes.set_ylabel(as_text(name))
             axes.set_xlabel("" if data.origin else "time")
             handles, labels = axes.get_legend_handles_labels()
             legend |= dict(zip(labels, handles, strict=True))
-        title = [
-            outcome.estimator.name,
-            outcome.dataset.region,
-            fit.estimate.status.replace("ok", "").replace("_", " "),
-        ]
+        status = "" if fit.estimate.status == "ok" else fit.estimate.status.replace("_", " ")
+        title = [outcome.estimator.name, outcome.dataset.region, status]
         figure.text(0.01, 0.99, as_text(", ".join(filter(None, title))), va="top", weight="bold")
         figure.legend(
             legend.values(),
@@ -102,10 +82,34 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
     return draw
 
 
+def _add_increments(
+    problem: Problem, data: Observations, points: dict[str, Any], curves: dict[str, Curve]
+) -> None:
+    """A running total hides a misfit, so its differences get a panel too."""
+    for stream in problem.streams.values():
+        if not stream.is_total:
+            continue
+        total = stream.name
+        counts = f"{total}, per row" if stream.increments == total else stream.increments
+        points.setdefault(counts, np.diff(data.values[total], prepend=np.nan))
+        if total in curves and len(curves[total].times) == data.times.size:
+            fitted = np.diff(curves[total].values, prepend=np.nan)
+            curves.setdefault(counts, Curve(data.times, fitted, flags=curves[total].flags))
+
+
+def _shade_lockdown(axes: Any, data: Observations, edges: list[float]) -> None:
+    """Neighbouring phases differ in shade."""
+    spans = np.clip(np.column_stack([edges[:-1], edges[1:]]), data.times[0], data.times[-1])
+    for phase, span in enumerate(spans):
+        if np.isfinite(span).all():
+            shade = 0.13 + 0.1 * (phase % 3)
+            axes.axvspan(*_axis(data, span), color="#888888", alpha=shade, lw=0, label="lockdown")
+
+
 def _axis(data: Observations, times: Any) -> Any:
     if data.origin is None:
         return times
-    return np.datetime64(data.origin) + (np.asarray(times) * 86400).astype("timedelta64[s]")
+    return np.datetime64(data.origin) + (np.asarray(times) * _SECONDS_PER_DAY).astype("timedelta64[s]")
 
 
 def _draw_curve(axes: Any, data: Observations, curve: Curve, colour: str) -> None:
@@ -130,27 +134,35 @@ def _draw_curve(axes: Any, data: Observations, curve: Curve, colour: str) -> Non
 
 def _frame_rt(axes: Any, curve: Curve, truth: Any) -> None:
     """The wide intervals of the first days must not flatten the rest."""
-    trusted = np.asarray(curve.values)[slice(None) if curve.flags is None else np.array(curve.flags) == ""]
+    trusted = np.asarray(curve.values)
+    if curve.flags is not None:
+        trusted = trusted[np.array(curve.flags) == ""]
     highest = np.nanmax(np.concatenate([trusted, [1.0], [] if truth is None else truth]))
-    axes.set_ylim(0, min(axes.get_ylim()[1], 1.4 * highest))
+    axes.set_ylim(0, min(axes.get_ylim()[1], _RT_HEADROOM * highest))
 
 
 def loss_figure(traces: Mapping[str, Any], colour: str) -> Drawing:
     """Losses on a logarithmic axis, and a panel for each other trace, such as a parameter's path."""
 
     def draw(figure: Any) -> None:
-        losses = [name for name in traces if name.startswith("loss")]
-        groups = ([losses] if losses else []) + [[name] for name in traces if name not in losses][:11]
-        for names, axes in zip(groups, fixed_grid(figure, len(groups), 3, top=0.05), strict=True):
+        losses = [name for name in traces if is_loss(name)]
+        paths = [[name] for name in traces if not is_loss(name)][: _MOST_PANELS - 1]
+        groups = [losses, *paths] if losses else paths
+        for names, axes in zip(groups, fixed_grid(figure, len(groups), columns=3, top=0.05), strict=True):
             for name in names:
                 style = {"color": colour} if len(names) == 1 else {}
-                axes.plot(traces[name], ".-" if len(traces[name]) < 60 else "-", label=as_text(name), **style)
+                axes.plot(
+                    traces[name],
+                    ".-" if len(traces[name]) < _FEW_POINTS else "-",
+                    label=as_text(name),
+                    **style,
+                )
             if names is losses and any((np.asarray(traces[name]) > 0).any() for name in names):
                 axes.set_yscale("log", nonpositive="mask")
                 axes.yaxis.set_major_formatter("{x:.3g}")
                 low, high = axes.get_ylim()
                 axes.yaxis.set_minor_formatter("{x:.4g}")
-                if high > 8 * low:
+                if high > _MINOR_TICKS_RATIO * low:
                     axes.minorticks_off()
             axes.set(xlabel="iteration", ylabel=as_text(names[0]) if len(names) == 1 else "loss")
             axes.xaxis.get_major_locator().set_params(integer=True)

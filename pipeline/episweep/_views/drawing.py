@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import warnings
 from typing import Any
 
@@ -58,9 +59,9 @@ def fixed_grid(
     `top` and `legend` are the inches left free above and to the right.
     """
     columns = min(columns, panels)
-    rows = -(-panels // columns)
-    width, height = (7.0 if columns == 1 else 4.6 * columns), (3.4 if panels == 1 else 2.9) * rows + top
-    width += legend
+    rows = math.ceil(panels / columns)
+    width = (7.0 if columns == 1 else 4.6 * columns) + legend
+    height = (3.4 if panels == 1 else 2.9) * rows + top
     figure.set_layout_engine("none")
     figure.set_size_inches(width, height)
     margins = {

@@ -35,7 +35,8 @@ def _print_all() -> None:
         for group, title in (("experiment", "Presets"), ("model", "Models"))
     }
     for group, plugins in registry().plugins.items():
-        sections[f"{_TITLES[group]} ({'metrics=[NAME]' if group == 'metric' else group + '=NAME'})"] = {
+        usage = "metrics=[NAME]" if group == "metric" else f"{group}=NAME"
+        sections[f"{_TITLES[group]} ({usage})"] = {
             name: plugin.summary + (f" [{plugin.package}]" if plugin.package != "episweep" else "")
             for name, plugin in plugins.items()
         }
@@ -56,11 +57,10 @@ def _print_one(name: str) -> None:
         if name in plugins:
             prefix = f"options.{name}" if group == "metric" else group
             defaults = [f"  {prefix}.{key}={shown(value)}" for key, value in plugins[name].defaults().items()]
-            texts.append(
-                "\n".join(
-                    [inspect.getdoc(plugins[name].stage) or "", *["\nDefaults:"] * bool(defaults), *defaults]
-                )
-            )
+            lines = [inspect.getdoc(plugins[name].stage) or ""]
+            if defaults:
+                lines += ["", "Defaults:", *defaults]
+            texts.append("\n".join(lines))
     if not texts:
         known = [
             *_files("experiment"),

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from episweep._files import digest
+from episweep._problem.estimate import is_loss
 from episweep._results.record import Record, shown
 from episweep._views.relocation import local_path
 
@@ -16,6 +17,7 @@ _MOST_STEPS = 500
 # MLflow's limits.
 _LONGEST_KEY, _LONGEST_PARAMETER = 250, 6000
 _SAME_ESTIMATE = 1e-6
+_HASH_LENGTH = 6
 
 
 def fill(client: Any, run: Any, record: Record, folder: Path) -> None:
@@ -81,11 +83,15 @@ def _distinct_keys(names: Iterable[str]) -> dict[str, str]:
     for name in dict.fromkeys(names):
         key = re.sub(r"[^\w\-. ]|^\.|\.(?=\.)", "_", name)[:_LONGEST_KEY]
         sharing.setdefault(key, []).append(name)
-    return {
-        name: key if len(group) == 1 or name == key else f"{key[: _LONGEST_KEY - 7]}-{digest(name)[:6]}"
-        for key, group in sharing.items()
-        for name in group
-    }
+    keys = {}
+    for key, group in sharing.items():
+        for name in group:
+            if len(group) == 1 or name == key:
+                keys[name] = key
+            else:
+                suffix = f"-{digest(name)[:_HASH_LENGTH]}"
+                keys[name] = key[: _LONGEST_KEY - len(suffix)] + suffix
+    return keys
 
 
 def _traces(path: Path) -> Iterator[tuple[str, float, int]]:
@@ -97,4 +103,4 @@ def _traces(path: Path) -> Iterator[tuple[str, float, int]]:
     for step in sorted({*range(0, len(rows), stride), len(rows) - 1} - {-1}):
         for name, value in zip(header[1:], rows[step][1:], strict=True):
             if value:
-                yield name if name.startswith("loss") else f"path.{name}", float(value), step
+                yield name if is_loss(name) else f"path.{name}", float(value), step

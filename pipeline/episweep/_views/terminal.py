@@ -13,10 +13,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-from episweep._results.record import Record, describe_cells
+from episweep._results.record import CellName, Record, describe_cells
 from episweep._text import printable
 
 _MOST_CELLS = 40
+_MOST_DETAILED_CELLS = 8  # A larger study shows the main estimates and one remark per cell.
+_MOST_REMARKS = 3
 
 
 def console(file: Any = None) -> Console:
@@ -115,46 +117,48 @@ def print_summary(records: list[Record], path: Path, out: Console) -> None:
 
     names = describe_cells(records)
     scenarios: dict[str, list[Record]] = {}
-    # What went wrong comes first in a study too long to show.
-    for record in sorted(records, key=lambda r: len(records) > _MOST_CELLS and r.status != "failed")[
-        :_MOST_CELLS
-    ]:
-        scenarios.setdefault(names[record.cell][1], []).append(record)
+    brief = len(records) > _MOST_DETAILED_CELLS
+    most_remarks = 1 if brief else _MOST_REMARKS
+    shown = records
+    if len(records) > _MOST_CELLS:  # What went wrong comes first in a study too long to show.
+        shown = sorted(records, key=lambda record: record.status != "failed")[:_MOST_CELLS]
+    for record in shown:
+        scenarios.setdefault(names[record.cell].scenario, []).append(record)
     for scenario, cells in scenarios.items():
         say(f"\n{scenario}" if scenario else "", "bold")
         if any(record.summary for record in cells):
-            out.print(_table(cells, names, brief=len(records) > 8))
+            out.print(_table(cells, names, brief=brief))
         for note in dict.fromkeys(note for record in cells for note in record.notes):
             say(f"Data: {note}")
         for record in cells:
             status = "" if record.status == "ok" else f" {record.status}"
-            for remark in remarks(record)[: 1 if len(records) > 8 else 3]:
-                say(f"{names[record.cell][0]}{status}: {remark}", "yellow")
+            for remark in remarks(record)[:most_remarks]:
+                say(f"{names[record.cell].method}{status}: {remark}", "yellow")
     counts = ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in records).items())
     more = f" The first {_MOST_CELLS} are shown." if len(records) > _MOST_CELLS else ""
     say(f"\nCells: {counts or 'none finished'}.{more} {mixed_versions(records)}".rstrip())
     say(f"Results: {path}")
 
 
-def _table(cells: list[Record], names: dict[str, tuple[str, str]], brief: bool) -> Table:
+def _table(cells: list[Record], names: dict[str, CellName], brief: bool) -> Table:
     rows = []
     for record in cells:
         fits = sum(record.statuses.values())
         main = {name: entry for name, entry in record.summary.items() if name in (*record.unknowns, "R0")}
         for i, (name, entry) in enumerate((main if brief and main else record.summary).items()):
+            is_first_row = i == 0
+            shows_fits = is_first_row and (fits > 1 or record.status != "ok")
             coverage = record.metrics.get(f"coverage.{name}")
             rows.append(
                 {
-                    "method": "" if i else names[record.cell][0],
-                    "parameter": name + " (not identifiable)" * (name in record.undetermined),
+                    "method": names[record.cell].method if is_first_row else "",
+                    "parameter": f"{name} (not identifiable)" if name in record.undetermined else name,
                     "truth": number(entry["truth"]),
                     "estimate": number(entry["estimate"]) + (f" ({entry['date']})" if entry["date"] else ""),
                     "95% interval": interval(entry),
-                    "RMSE": number(record.metrics.get(f"rmse.{name}"), 2) if fits > 1 else "",
+                    "RMSE": number(record.metrics.get(f"rmse.{name}"), digits=2) if fits > 1 else "",
                     "covers": f"{coverage:.0%}" if fits > 1 and coverage is not None else "",
-                    "fits ok": f"{record.statuses.get('ok', 0)}/{fits}"
-                    if not i and (fits > 1 or record.status != "ok")
-                    else "",
+                    "fits ok": f"{record.statuses.get('ok', 0)}/{fits}" if shows_fits else "",
                 }
             )
     several = any(sum(record.statuses.values()) > 1 for record in cells)

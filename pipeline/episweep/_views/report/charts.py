@@ -17,6 +17,10 @@ MEASURES = {"error": "relative error", "curve_error.Rt": "absolute error of Rt"}
 _PER_FIGURE = 6
 # Methods that give the same answer would otherwise hide one another.
 _MARKERS = "os^vD<>ph*"
+_MOST_ESTIMATES = 5
+# Ratios of the largest value to the smallest.
+_LOGARITHMIC_RATIO = 8
+_SPARSE_TICKS_RATIO = 100  # From here on, the powers of ten are ticks enough.
 
 
 def faceted(panels: Mapping[str, Panel]) -> list[Drawing]:
@@ -28,14 +32,14 @@ def faceted(panels: Mapping[str, Panel]) -> list[Drawing]:
 
 
 def _draw_panels(panels: list[tuple[str, Panel]], figure: Any) -> None:
-    grid = fixed_grid(figure, len(panels), 2, top=0.3, legend=1.9, gap=0.55)
+    grid = fixed_grid(figure, len(panels), columns=2, top=0.3, legend=1.9, gap=0.55)
     legend: dict[str, Any] = {}
     for (title, panel), axes in zip(panels, grid, strict=True):
         panel(axes)
-        axes.set_title(as_text(fill(title, 62)), size=8.5)
+        axes.set_title(as_text(fill(title, width=62)), size=8.5)
         handles, labels = axes.get_legend_handles_labels()
         legend |= dict(zip(labels, handles, strict=True))
-    figure.legend(legend.values(), [fill(label, 26) for label in legend], loc="upper right")
+    figure.legend(legend.values(), [fill(label, width=26) for label in legend], loc="upper right")
 
 
 def _style(method: str, colour: str) -> dict[str, Any]:
@@ -44,13 +48,13 @@ def _style(method: str, colour: str) -> dict[str, Any]:
 
 
 def _logarithmic(axis: Any, values: Sequence[float]) -> None:
-    """Only where the values span enough to need it."""
+    """Makes the axis logarithmic if the values span enough to need it."""
     positive = [value for value in values if value > 0]
-    if positive and max(positive) > 8 * min(positive):
+    if positive and max(positive) > _LOGARITHMIC_RATIO * min(positive):
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
-        if max(positive) < 100 * min(positive):
+        if max(positive) < _SPARSE_TICKS_RATIO * min(positive):
             axis.get_major_locator().set_params(subs=(1, 2, 5))
     elif positive:  # From 0, so that a slight difference looks slight.
         axis.axes.set(**{f"{axis.axis_name}lim": (0, 1.2 * max(positive))})
@@ -103,7 +107,7 @@ def estimates(cells: Sequence[tuple[str, str, Record]], colours: Mapping[str, st
     """The intervals of (label, method, record) side by side."""
     found = dict.fromkeys(name for _, _, record in cells for name in record.summary)
     wanted = ["R0", "Rt_last", *(name for _, _, record in cells for name in record.unknowns)]
-    names = [name for name in dict.fromkeys(wanted) if name in found][:5]
+    names = [name for name in dict.fromkeys(wanted) if name in found][:_MOST_ESTIMATES]
     figure.set_size_inches(2.5 + 2.1 * len(names), 1.2 + 0.24 * len(cells))
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
     for name, axes in zip(names, panels, strict=True):

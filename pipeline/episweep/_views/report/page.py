@@ -12,7 +12,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from episweep._files import replacing
 from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
-from episweep._results.record import Record, describe_cells
+from episweep._results.record import CellName, Record, describe_cells
 from episweep._results.tables import read_table
 from episweep._views.drawing import PALETTE, render
 from episweep._views.report import charts
@@ -21,6 +21,7 @@ from episweep._views.report.window_map import window_maps
 from episweep._views.terminal import interval, mixed_versions, number, remarks
 
 _MOST_PANELS = 36
+_MOST_ESTIMATE_ROWS = 120
 
 
 @dataclass
@@ -51,7 +52,7 @@ def write_report(folder: Folder) -> Path:
     for record in records:
         if record.status == "skipped":
             reason = next(iter(record.messages), "").removeprefix(record.estimator).strip()
-            skipped.setdefault((names[record.cell][0], reason), []).append(names[record.cell][1])
+            skipped.setdefault((names[record.cell].method, reason), []).append(names[record.cell].scenario)
 
     maps = [render(drawing) for drawing in window_maps(records)[:_MOST_PANELS]]
     folder.replace_figures("lockdown_windows", maps)
@@ -112,14 +113,18 @@ def _scenarios(folder: Folder, records: list[Record]) -> list[Scenario]:
     return list(scenarios.values())
 
 
-def _colours(records: list[Record], names: dict[str, tuple[str, str]]) -> dict[str, str]:
+def _colours(records: list[Record], names: dict[str, CellName]) -> dict[str, str]:
     """The colour of the estimator's own figures; its further variants take free ones."""
-    own = {names[record.cell][0]: record.colour for record in records}
+    own = {names[record.cell].method: record.colour for record in records}
     free = [colour for colour in PALETTE if colour not in own.values()]
     colours: dict[str, str] = {}
     for method, colour in own.items():
         colours[method] = free.pop(0) if colour in colours.values() and free else colour
     return colours
+
+
+def _panel_title(scenario: str, measure: str) -> str:
+    return scenario if measure == "error" else f"{scenario} (Rt)"
 
 
 def _noise_charts(records: list[Record], scenarios: list[Scenario], colours: dict[str, str]) -> list[Drawing]:
@@ -128,13 +133,10 @@ def _noise_charts(records: list[Record], scenarios: list[Scenario], colours: dic
     for scenario in scenarios:
         record = next(iter(scenario.methods.values()))
         for board in scenario.boards:
-            groups.setdefault((apart_from_noise[record.cell][1], board.measure), {})[
-                record.config["noise"]["level"]
-            ] = board
+            levels = groups.setdefault((apart_from_noise[record.cell].scenario, board.measure), {})
+            levels[record.config["noise"]["level"]] = board
     panels = [
-        (f"{name}{' (Rt)' * (measure != 'error')}", levels)
-        for (name, measure), levels in groups.items()
-        if len(levels) > 1
+        (_panel_title(name, measure), levels) for (name, measure), levels in groups.items() if len(levels) > 1
     ]
     return charts.faceted(
         {name: partial(charts.against_noise, levels, colours) for name, levels in panels[:_MOST_PANELS]}
@@ -144,7 +146,7 @@ def _noise_charts(records: list[Record], scenarios: list[Scenario], colours: dic
 def _time_charts(scenarios: list[Scenario], colours: dict[str, str]) -> list[Drawing]:
     boards = [(scenario.name, board) for scenario in scenarios for board in scenario.boards]
     panels: dict[str, charts.Panel] = {
-        f"{name}{' (Rt)' * (board.measure != 'error')}": partial(
+        _panel_title(name, board.measure): partial(
             charts.against_time, board.compared, board.measure, colours
         )
         for name, board in [pair for pair in boards if len(pair[1].compared) > 1][:_MOST_PANELS]
@@ -159,12 +161,14 @@ def _time_charts(scenarios: list[Scenario], colours: dict[str, str]) -> list[Dra
 
 def _real_charts(folder: Folder, scenarios: list[Scenario], colours: dict[str, str]) -> list[Drawing]:
     cells = [
-        (", ".join(filter(None, [scenario.name, method * (len(colours) > 1)])), method, record)
+        (", ".join(filter(None, [scenario.name, method if len(colours) > 1 else ""])), method, record)
         for scenario in scenarios
         for method, record in scenario.methods.items()
         if record.summary.keys() & {"R0", "Rt_last", *record.unknowns}
     ]
-    drawings: list[Drawing] = [partial(charts.estimates, cells[:120], colours)] if len(cells) > 1 else []
+    drawings: list[Drawing] = (
+        [partial(charts.estimates, cells[:_MOST_ESTIMATE_ROWS], colours)] if len(cells) > 1 else []
+    )
     panels: dict[str, charts.Panel] = {}
     for scenario in scenarios[:_MOST_PANELS]:
         if len(scenario.fitted) > 1:  # A single method's Rt is in its own figure.
@@ -197,8 +201,12 @@ def _number(value: float | None, digits: int = 3) -> str:
 
 
 def _percent(value: float | None) -> str:
-    return "" if value is None else "<1%" if 0 < value < 0.005 else f"{value:.0%}"
+    if value is None:
+        return ""
+    return "<1%" if 0 < value < 0.005 else f"{value:.0%}"
 
 
 def _duration(seconds: float | None) -> str:
-    return "" if seconds is None else f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+    if seconds is None:
+        return ""
+    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"

@@ -15,6 +15,10 @@ from episweep._results.record import Record
 LEVEL = 0.01  # Strict, because a scenario holds many pairs.
 LEAST_PAIRS = 8  # With fewer, no result of the test could reach that level.
 _SAME = 1e-3  # Errors that agree this closely are the same answer.
+_NEGLIGIBLE = 1e-9  # So are errors that differ by no more than this.
+_LEAST_COVERAGE = 0.8  # A 95% interval that covers less is overconfident.
+_NEARLY_AS_EXACT = 1.2  # The ratio of mean errors.
+_MOST_EXACT_PAIRS = 25  # With more, the normal approximation of the test is good.
 
 
 @dataclass
@@ -73,13 +77,13 @@ class Board:
             for entry in self.leaders
             if entry.errors.size >= LEAST_PAIRS
             and (share := entry.coverage(self.measure)) is not None
-            and share < 0.8
+            and share < _LEAST_COVERAGE
         ]
 
     @property
     def choice(self) -> Entry:
         """Of the leaders nearly as exact as the first: one with sound intervals, then the quickest."""
-        close = [entry for entry in self.leaders if entry.mean <= 1.2 * self.leaders[0].mean]
+        close = [entry for entry in self.leaders if entry.mean <= _NEARLY_AS_EXACT * self.leaders[0].mean]
         doubted = [entry.method for entry in self.overconfident]
         return min(
             close,
@@ -146,12 +150,10 @@ def compare(first: Array, second: Array) -> int:
     from scipy.stats import wilcoxon
 
     pairs = np.array([first[: second.size], second[: first.size]])
-    worst = 10 * pairs[np.isfinite(pairs)].max(initial=0) + 1
+    worst = 10 * pairs[np.isfinite(pairs)].max(initial=0) + 1  # Stands for a failed fit.
     a, b = np.minimum(pairs, worst)
-    gains = (b - a)[np.abs(b - a) > _SAME * np.maximum(a, b) + 1e-9]
-    if (
-        gains.size < LEAST_PAIRS
-        or wilcoxon(gains, method="exact" if gains.size <= 25 else "asymptotic").pvalue >= LEVEL
-    ):
+    gains = (b - a)[np.abs(b - a) > _SAME * np.maximum(a, b) + _NEGLIGIBLE]
+    method = "exact" if gains.size <= _MOST_EXACT_PAIRS else "asymptotic"
+    if gains.size < LEAST_PAIRS or wilcoxon(gains, method=method).pvalue >= LEVEL:
         return 0
     return int(np.sign(np.sign(gains) @ (1 + np.abs(gains).argsort().argsort())))

@@ -10,6 +10,12 @@ from episweep._problem.estimate import Drawing
 from episweep._results.record import Record, describe_cells
 from episweep._views.drawing import as_text
 
+_FEWEST_CELLS = 3
+_MOST_LABELLED_COLUMNS = 14
+# The relative errors at which the colour scale ends.
+_LEAST_ERROR = 1e-12
+_MOST_ERROR = 1e3
+
 
 def window_maps(records: Sequence[Record]) -> list[Drawing]:
     """One map for each set of three or more cells that differ in their window alone."""
@@ -26,7 +32,7 @@ def window_maps(records: Sequence[Record]) -> list[Drawing]:
     return [
         partial(_draw, ", ".join(filter(None, name)), cells)
         for name, cells in groups.items()
-        if len(cells) > 2
+        if len(cells) >= _FEWEST_CELLS
     ]
 
 
@@ -39,9 +45,9 @@ def _draw(title: str, records: list[Record], figure: Any) -> None:
     tables = np.full((2, lengths.size, starts.size), np.nan)
     tables[0, rows, columns] = [r.metrics.get("rmse.f", np.nan) / r.summary["f"]["truth"] for r in records]
     tables[1, rows, columns] = [r.metrics.get("relative_crb.f", np.nan) for r in records]
-    shades = np.clip(tables, 1e-12, 1e3)
+    shades = np.clip(tables, _LEAST_ERROR, _MOST_ERROR)
     norm = (
-        LogNorm(np.nanmin(shades, initial=1e3) / 1.01, np.nanmax(shades, initial=1e-12) * 1.01)
+        LogNorm(np.nanmin(shades, initial=_MOST_ERROR) / 1.01, np.nanmax(shades, initial=_LEAST_ERROR) * 1.01)
         if np.isfinite(shades).any()
         else LogNorm(1e-3, 1)
     )
@@ -57,8 +63,9 @@ def _draw(title: str, records: list[Record], figure: Any) -> None:
         panel.set_xticks(range(starts.size), [f"{value:g}" for value in starts])
         panel.set_yticks(range(lengths.size), [f"{value:g}" for value in lengths])
         for record, row, column in zip(records, rows, columns, strict=True):
-            if not np.isnan(table[row, column]) and starts.size <= 14:
-                text = f"{table[row, column]:.2g}" + "*" * ("f" in record.undetermined)
+            if not np.isnan(table[row, column]) and starts.size <= _MOST_LABELLED_COLUMNS:
+                mark = "*" if "f" in record.undetermined else ""
+                text = f"{table[row, column]:.2g}{mark}"
                 panel.text(
                     column,
                     row,
