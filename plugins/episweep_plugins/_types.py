@@ -13,3 +13,4 @@ NonNegative = Annotated[float, Ge(0), Lt(math.inf)]
 ADDED = {"added": True}  # For an option that is no part of a cell's id while it has its default.
 Count = Annotated[int, Ge(1)]
 LikelihoodName = Literal["auto", "gaussian", "lognormal", "student_t", "poisson", "negative_binomial"]
+TINY = 1e-300  # Added to a divisor that may be zero.

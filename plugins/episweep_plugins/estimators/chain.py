@@ -7,6 +7,9 @@ import numpy as np
 
 from episweep import ConfigError, Estimate, Estimator, Problem, create_estimator
 from episweep_plugins._types import Array
+from episweep_plugins.estimators._remarks import left_out_remark
+
+_NUDGE = 0.2  # Standard errors by which a fixed value is moved, to see how a later step follows it.
 
 
 @dataclass
@@ -66,14 +69,10 @@ class Chain(Estimator):
             posed = problem.fixing(found)
             if not posed.unknowns:
                 break
-            label, twin = f"step {number} ({estimator.name})", copy.deepcopy(rng)
+            label, rng_before = f"step {number} ({estimator.name})", copy.deepcopy(rng)
             reason = estimator.unmet(posed)
             estimate = Estimate(status="failed", message=reason) if reason else estimator.fit(posed, rng)
-            traces |= {
-                f"{name}.{number}": trace
-                for name, trace in estimate.traces.items()
-                if name.startswith("loss")
-            }
+            traces |= {f"{name}.{number}": trace for name, trace in estimate.losses.items()}
             figures |= {
                 f"{number}_{estimator.name}_{name}": drawing for name, drawing in estimate.figures.items()
             }
@@ -90,14 +89,18 @@ class Chain(Estimator):
                     message=f"{label} does not estimate {', '.join(missing)}; change estimator.steps",
                 )
             if kept:
-                covariance = _extended(covariance, found, kept, estimate, estimator, problem, twin)
+                covariance = _extended(
+                    covariance,
+                    found=found,
+                    kept=kept,
+                    estimate=estimate,
+                    estimator=estimator,
+                    problem=problem,
+                    rng=rng_before,
+                )
                 found |= {name: estimate.parameters[name] for name in kept}
                 dof = min(dof, estimate.dof)
-                remarks += [
-                    f"{label}: {part}"
-                    for part in estimate.message.split("; ")
-                    if part and "not estimated" not in part
-                ]
+                remarks += [f"{label}: {remark}" for remark in _lasting_remarks(posed, estimate)]
             starts = {
                 n: float(np.clip(v, *posed.bounds[n]))
                 for n, v in estimate.parameters.items()
@@ -111,8 +114,15 @@ class Chain(Estimator):
         )
 
 
+def _lasting_remarks(problem: Problem, estimate: Estimate) -> list[str]:
+    """A step's remarks, without the one on what it left out: a later step may estimate that."""
+    left_out = left_out_remark(problem, estimate.parameters)
+    return [remark for remark in estimate.message.split("; ") if remark and remark != left_out]
+
+
 def _extended(
     earlier: Array | None,
+    *,
     found: dict[str, float],
     kept: list[str],
     estimate: Estimate,
@@ -126,7 +136,7 @@ def _extended(
     at = [list(estimate.parameters).index(name) for name in kept]
     slopes = np.zeros((len(kept), len(found)))
     for j, (name, value) in enumerate(found.items()):
-        if shift := 0.2 * np.sqrt(earlier[j, j]):
+        if shift := _NUDGE * np.sqrt(earlier[j, j]):
             moved = estimator.fit(
                 problem.fixing({**found, name: value + shift}), copy.deepcopy(rng)
             ).parameters

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from episweep import Metric, Outcome
+from episweep import Fit, Metric, Outcome
 
 
 @dataclass
@@ -35,14 +35,12 @@ class Accuracy(Metric):
             scores["coverage"] = np.mean(covered)
         scored = {name: outcome.truth[name] for name in unknowns if f"error.{name}" in scores}
         if scored:
-            scores["error"] = [
-                sum(
-                    abs(fit.estimate.parameters.get(name, np.nan) / truth - 1)
-                    for name, truth in scored.items()
-                )
-                / len(scored)
-                if fit.estimate.status == "ok"
-                else np.nan
-                for fit in outcome.fits
-            ]
+            scores["error"] = [_mean_relative_error(fit, scored) for fit in outcome.fits]
         return scores
+
+
+def _mean_relative_error(fit: Fit, truths: Mapping[str, float]) -> float:
+    if fit.estimate.status != "ok":
+        return np.nan
+    found = fit.estimate.parameters
+    return sum(abs(found.get(name, np.nan) / truth - 1) for name, truth in truths.items()) / len(truths)

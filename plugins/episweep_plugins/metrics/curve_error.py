@@ -7,6 +7,7 @@ from episweep import Curve, Fit, Metric, Outcome
 from episweep_plugins._types import NonNegative
 
 _MOST_SIMULATED = 50
+_ROUNDING = 1e-9  # A band of no width holds a truth that is this close.
 
 
 @dataclass
@@ -41,7 +42,7 @@ class CurveError(Metric):
                 rows &= np.isfinite(curve.values - truth)
                 column(f"curve_error.{name}")[number] = np.abs(curve.values - truth)[rows].mean()
                 if curve.lower is not None and curve.upper is not None:
-                    inside = (curve.lower <= truth + 1e-9) & (truth - 1e-9 <= curve.upper)
+                    inside = (curve.lower <= truth + _ROUNDING) & (truth - _ROUNDING <= curve.upper)
                     column(f"curve_coverage.{name}")[number] = inside[rows].mean()
         return dict(sorted(scores.items()))
 

@@ -8,6 +8,9 @@ from episweep_plugins._types import Array
 
 # The median and eleven central intervals, as the COVID-19 forecast hubs use them.
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
+# Where in `LEVELS` the central intervals begin.
+_LOWER_50 = 6
+_LOWER_95 = 1
 
 
 @dataclass
@@ -31,7 +34,10 @@ class ForecastScore(Metric):
                     )
                 past, actual = series[:seen], series[seen:]
                 quantiles = np.quantile(samples, LEVELS, axis=0)
-                inside = [(quantiles[low] <= actual) & (actual <= quantiles[-1 - low]) for low in (6, 1)]
+                inside = [
+                    (quantiles[low] <= actual) & (actual <= quantiles[-1 - low])
+                    for low in (_LOWER_50, _LOWER_95)
+                ]
                 scores = [
                     weighted_interval_score(q, actual) for q in (quantiles, _no_change(past, actual.size))
                 ]
@@ -49,7 +55,7 @@ class ForecastScore(Metric):
 
 
 def weighted_interval_score(quantiles: Array, actual: Array) -> Array:
-    """Twice the mean pinball loss over `LEVELS`, which is the same thing."""
+    """Computed as twice the mean pinball loss over `LEVELS`, which equals it."""
     score: Array = 2 * np.mean(((actual < quantiles) - LEVELS[:, None]) * (quantiles - actual), axis=0)
     return score
 

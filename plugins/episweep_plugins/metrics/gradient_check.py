@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 
 from episweep import Metric, Outcome
+from episweep_plugins._types import TINY
 
 _STEPS = 10.0 ** np.arange(-1, -10, -1)
+# As shares of an unknown's scale.
+_OFFSET = 0.037  # From the estimate. Not round, so that a time does not land on a row.
+_MARGIN = 0.11  # From the bounds: just more than the longest step.
 
 
 @dataclass
@@ -29,8 +33,8 @@ class GradientCheck(Metric):
         is_time = np.array([quantity.is_time for quantity in problem.quantities.values()])
         scale = np.where(is_time | (low <= 0), (high - low) / 10, np.maximum(np.abs(centre), low))
         lower, upper = np.array(list(problem.bounds.values())).T
-        margin = np.minimum(0.11 * scale, (upper - lower) / 2)
-        point = np.clip(centre + 0.037 * scale, lower + margin, upper - margin)
+        margin = np.minimum(_MARGIN * scale, (upper - lower) / 2)
+        point = np.clip(centre + _OFFSET * scale, lower + margin, upper - margin)
 
         gradient = objective(point)[1] * scale
         errors = []
@@ -38,7 +42,7 @@ class GradientCheck(Metric):
             slopes = np.array(
                 [objective(point + d)[0] - objective(point - d)[0] for d in np.diag(step * scale)]
             ) / (2 * step)
-            size = np.linalg.norm([slopes, gradient], axis=1).max() + 1e-300
+            size = np.linalg.norm([slopes, gradient], axis=1).max() + TINY
             errors.append(np.linalg.norm(slopes - gradient) / size)
 
         def draw(figure: Any) -> None:

@@ -5,6 +5,11 @@ import numpy as np
 
 from episweep import Metric, Outcome, Problem
 
+_FITS_PER_BATCH = 500
+# The solver's tolerance, which must lie well below the error that is measured.
+_NOISY_TOLERANCE = 1e-7
+_EXACT_TOLERANCE = 1e-9
+
 
 @dataclass
 class Trajectory(Metric):
@@ -29,10 +34,10 @@ class Trajectory(Metric):
             ]
         )
         from_truth, from_data = [], []
-        for first in range(0, len(fits), 500):
-            batch = fits[first : first + 500]
+        for first in range(0, len(fits), _FITS_PER_BATCH):
+            batch = fits[first : first + _FITS_PER_BATCH]
             points = np.array([[fit.estimate.parameters[name] for name in problem.unknowns] for fit in batch])
-            paths = problem.predict(points, 1e-7 if outcome.noise.level else 1e-9)
+            paths = problem.predict(points, _NOISY_TOLERANCE if outcome.noise.level else _EXACT_TOLERANCE)
             data = np.array(
                 [np.concatenate([fit.observations.values[n][k] for n, k in rows.items()]) for fit in batch]
             )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from episweep import Problem
+from episweep import Kind, Problem
 from episweep.stats import Transform
 from episweep_plugins._types import Array
 from episweep_plugins.estimators.neural._network import Network, tensor
@@ -18,6 +18,17 @@ from episweep_plugins.estimators.neural._starting import best_start
 from episweep_plugins.estimators.neural._training import Residuals, Terms
 
 _CHUNK = 1000  # Times per block of the Jacobian, so that a block stays in the processor's cache.
+_FLOOR_SHARE = 0.01  # Of a compartment's peak: the most that its floor owes to the first cases.
+_NEARLY_EMPTY = 1e-9  # Times the floor: stands for 0 on the logarithmic scale.
+# In the first fit of the network, where an observation has a weight of 1.
+_FIRST_STATE_TRUST = 10
+_LEAST_TRUST = 0.05
+_START_TIMES = 200  # At how many times the candidates for the start are compared.
+_START_FLOORS = 5  # Added to the scale of that comparison, so that values near the floor count little.
+_LEAST_INITIAL_STIFFNESS = 0.1  # The initial state is held even while the equations are loose.
+_LOG_MISFIT_SCALE = 3.0  # A misfit of this many e-folds weighs as much as one of a whole peak.
+_COLLOCATION_TIMES = 120
+_FEWEST_TIMES_PER_STRETCH = 8
 
 
 class InverseProblem:
@@ -44,7 +55,12 @@ class InverseProblem:
             system.values[name] for name in system.edges if self.span[0] < system.values[name] < self.span[1]
         ]
         self.network = Network(
-            self.span, self._kinks, width, options.depth, len(model.compartments), options.activation
+            self.span,
+            kinks=self._kinks,
+            width=width,
+            depth=options.depth,
+            outputs=len(model.compartments),
+            activation=options.activation,
         )
         self._extra = len(problem.unknowns)
         self._observed = np.flatnonzero(np.isfinite(self.data).any(axis=0))
@@ -54,7 +70,7 @@ class InverseProblem:
         # Below this, a value is lost in the noise or is smaller than the first cases.
         negative = np.array([-column.min(initial=0) for column in columns])
         seed = self._first_state[self._first_state > 0].min(initial=np.inf)
-        self._floor = np.maximum(2 * negative, np.minimum(seed, 0.01 * self.peaks))
+        self._floor = np.maximum(2 * negative, np.minimum(seed, _FLOOR_SHARE * self.peaks))
 
     def values(self, weights: Tensor) -> dict[str, float]:
         return self.problem.named(self.unknowns.decode(weights[self.network.size :])[0].numpy())
@@ -67,32 +83,39 @@ class InverseProblem:
         x = np.vstack([self._first_state, self.data])
         trust, x = np.isfinite(x).astype(float), np.nan_to_num(x)
         hidden = ~np.isin(np.arange(x.shape[1]), self._observed)
-        x[:, hidden], trust[0] = self._first_state[hidden], 10
+        x[:, hidden], trust[0] = self._first_state[hidden], _FIRST_STATE_TRUST
         if self.states.logarithmic:
             seen = x[1:, self._observed]
             trust[1:, self._observed] *= ~(
                 (seen < self._floor) & (self.data[:, self._observed] <= 0).any(axis=0)
             )
-            x[1:, self._observed] = np.maximum(seen, 1e-9 * self._floor)
+            x[1:, self._observed] = np.maximum(seen, _NEARLY_EMPTY * self._floor)
         targets = self.states.encode(tensor(x)).numpy()
         at = np.append(self.span[0], self.times)
         for i in self._observed:  # Bridge what is missing or lost in the noise.
             sure = trust[:, i] > 0
             targets[:, i] = np.where(sure, targets[:, i], np.interp(at, at[sure], targets[sure, i]))
-        weights = self.network.initial_weights(rng, 3.0)
-        weights = self.network.with_output_fitted(weights, at, targets, np.maximum(trust, 0.05))
+        weights = self.network.initial_weights(rng, steepness=3.0)
+        weights = self.network.with_output_fitted(weights, at, targets, np.maximum(trust, _LEAST_TRUST))
 
-        times = np.linspace(*self.span, 200)
+        times = np.linspace(*self.span, _START_TIMES)
         done = self.network.forward(weights, self.network.inputs(times))
         path, slope = (part.numpy() for part in self.states.decode(done.value))
         path, scale = np.where(hidden, self._first_state, path), slope.copy()
         if self.states.logarithmic:
-            scale[:, self._observed] += 5 * self._floor
+            scale[:, self._observed] += _START_FLOORS * self._floor
         start, path = best_start(
-            self.problem, times, path, done.rate.numpy() * slope, scale, hidden, use_start, rng
+            self.problem,
+            times=times,
+            path=path,
+            rate=done.rate.numpy() * slope,
+            scale=scale,
+            hidden=hidden,
+            use_start=use_start,
+            rng=rng,
         )
         if self.states.logarithmic:
-            path = np.maximum(path, 1e-9 * self._floor.min())
+            path = np.maximum(path, _NEARLY_EMPTY * self._floor.min())
         targets = np.where(hidden, self.states.encode(tensor(path)).numpy(), done.value.numpy())
         if hidden.any():
             weights = self.network.with_output_fitted(weights, times, targets, np.ones(targets.shape))
@@ -105,7 +128,7 @@ class InverseProblem:
             ("data", self._data(slice(first, first + _CHUNK), compress))
             for first in range(0, self.times.size, _CHUNK)
         ]
-        initial = self._initial(options.initial_weight**0.5 * max(stiffness, 0.1))
+        initial = self._initial(options.initial_weight**0.5 * max(stiffness, _LEAST_INITIAL_STIFFNESS))
         return [
             *data,
             ("physics", self._physics(stiffness * options.physics_weight**0.5)),
@@ -118,7 +141,7 @@ class InverseProblem:
         compress = compress and self.states.logarithmic
         floor, target = tensor(self._floor), tensor(np.nan_to_num(data))
         scale = (self._options.data_weight / self.problem.observed.size) ** 0.5
-        weight = tensor(np.isfinite(data) * scale / (3.0 if compress else self.peaks))
+        weight = tensor(np.isfinite(data) * scale / (_LOG_MISFIT_SCALE if compress else self.peaks))
         picks = torch.eye(self.data.shape[1], dtype=torch.float64)[observed]
 
         def residuals(weights: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
@@ -136,15 +159,15 @@ class InverseProblem:
 
     def _collocation(self) -> tuple[Array, Array]:
         """Times, closer together at the ends of each smooth stretch, and the share that each stands for."""
-        total, length = self._options.collocation or 120, self.span[1] - self.span[0]
-        cuts = [
-            a + (b - a) * (s + np.sin(np.pi * s / 2) ** 2) / 2
-            for a, b in pairwise([self.span[0], *self._kinks, self.span[1]])
-            for s in [np.linspace(0, 1, max(round(total * (b - a) / length), 8) + 1)]
-        ]
-        return np.concatenate([(c[1:] + c[:-1]) / 2 for c in cuts]), np.concatenate(
-            [np.diff(c) for c in cuts]
-        ) / length
+        total, length = self._options.collocation or _COLLOCATION_TIMES, self.span[1] - self.span[0]
+        middles, widths = [], []
+        for begin, end in pairwise([self.span[0], *self._kinks, self.span[1]]):
+            count = max(round(total * (end - begin) / length), _FEWEST_TIMES_PER_STRETCH)
+            even = np.linspace(0, 1, count + 1)
+            cuts = begin + (end - begin) * (even + np.sin(np.pi * even / 2) ** 2) / 2
+            middles.append((cuts[1:] + cuts[:-1]) / 2)
+            widths.append(np.diff(cuts))
+        return np.concatenate(middles), np.concatenate(widths) / length
 
     def _physics(self, stiffness: float) -> Residuals:
         problem, system, model = self.problem, self.problem.system, self.problem.model
@@ -173,12 +196,12 @@ class InverseProblem:
                 rows = self.network.jacobian(
                     done, weight[..., None] * by_value, weight[..., None] * identity, self._extra
                 )
-                for j, name in enumerate(problem.unknowns):
-                    if name in model.parameters:
+                for j, (name, quantity) in enumerate(problem.quantities.items()):
+                    if quantity.kind is Kind.PARAMETER:
                         change = by_parameter[..., model.parameters.index(name)] * (
                             factor[:, None] if name == scaled else 1
                         )
-                    elif scaled and name in system.factors:
+                    elif scaled and quantity.kind is Kind.FACTOR:
                         during = phases == system.factors.index(name) + 1
                         change = (
                             by_parameter[..., model.parameters.index(scaled)]

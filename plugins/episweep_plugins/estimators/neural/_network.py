@@ -14,6 +14,10 @@ from torch import Tensor
 
 from episweep_plugins._types import Array
 
+# Per row, in the ridge regression of the last layer.
+_HIDDEN_RIDGE = 1e-5
+_DIRECT_RIDGE = 1e-9  # The inputs that feed the outputs directly carry the trend, and are nearly free.
+
 
 def _tanh(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     a = torch.tanh(z)
@@ -90,7 +94,8 @@ class Network:
     def with_output_fitted(self, weights: Tensor, times: Array, targets: Array, trust: Array) -> Tensor:
         """The last layer by ridge regression on `targets` (times, outputs), whose rows count by `trust`."""
         features = self.forward(weights, self.inputs(times)).layers[-1][1].numpy()
-        ridge = np.where(np.arange(features.shape[1]) < self._shapes[0][0], 1e-5, 1e-9) * times.size
+        is_hidden = np.arange(features.shape[1]) < self._shapes[0][0]
+        ridge = np.where(is_hidden, _HIDDEN_RIDGE, _DIRECT_RIDGE) * times.size
         rows = [
             np.linalg.solve((features.T * weight) @ features + np.diag(ridge), (weight * target) @ features)
             for target, weight in zip(targets.T, trust.T, strict=True)
@@ -107,10 +112,11 @@ class Network:
             dz = da @ matrix.T
             value, slope, curvature = self._activate(a @ matrix.T)
             bends.append((slope, curvature * dz))
-            passed = 0 if depth == len(matrices) - 1 else -1
+            # The last layer gets all the inputs; the others only the constant.
+            passed = slice(None) if depth == len(matrices) - 1 else slice(-1, None)
             a, da = (
-                torch.cat([value, inputs[0][:, passed:]], 1),
-                torch.cat([slope * dz, inputs[1][:, passed:]], 1),
+                torch.cat([value, inputs[0][:, passed]], 1),
+                torch.cat([slope * dz, inputs[1][:, passed]], 1),
             )
         layers.append((matrices[-1], a, da))
         return Pass(a @ matrices[-1].T, da @ matrices[-1].T, layers, bends)

@@ -11,6 +11,7 @@ from annotated_types import Ge, Le
 from episweep import Estimate, Estimator, Problem
 from episweep_plugins._types import Count, Positive
 
+LARGEST_SHOWN_MISMATCH = 9.99  # Keeps a percentage in a message to three digits.
 DOCUMENTATION = """
     width, depth, activation: the hidden layers. A null width suits itself to the problem.
     collocation: at how many times the equations are imposed. Null suits itself to the problem.

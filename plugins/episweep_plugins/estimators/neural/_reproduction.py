@@ -7,30 +7,51 @@ import torch
 from torch import Tensor
 
 from episweep import Curve, Estimate, Problem
-from episweep_plugins._types import Array
+from episweep_plugins._types import TINY, Array
 from episweep_plugins.estimators._weekdays import weekday_factors
 from episweep_plugins.estimators.neural._network import Network, tensor
-from episweep_plugins.estimators.neural._options import NetworkEstimator
+from episweep_plugins.estimators.neural._options import LARGEST_SHOWN_MISMATCH, NetworkEstimator
 from episweep_plugins.estimators.neural._training import Residuals, Terms, Trainer, normal_matrix
 
-_ROUNDS = 10
+_ROUNDS = 10  # Of training and choosing the smoothing, in turn.
+_LEAST_STEPS_PER_ROUND = 10
+_SETTLED = 0.05  # The relative change of the smoothing that ends the rounds.
+# In rows: the first smoothing, the least, and the stretch over which the equation outweighs the data.
+_FIRST_SMOOTHING = 4
+_LEAST_SMOOTHING = 0.3
+_PHYSICS_STRETCH = 30
+_LEVEL_ROWS = 7
+_LEAST_RELATIVE_NOISE = 0.01
+_LEAST_WEEKDAY_FACTOR = 0.05  # Days on which less is reported are left out.
+_LEAST_WIDTH = 12
+_NODES_PER_UNIT = 5
+_MOST_ROW_NODES = 1200  # Up to this many, there is also a node for each row.
+_STEEPNESS_PER_UNIT = 0.3  # More units share the span, so each must switch faster.
+_CLEARLY_NEGATIVE = -0.05  # A curve below this is no mere wiggle around zero.
 
 
 def _level_and_noise(values: Array) -> tuple[Array, Array]:
-    """A local mean, and the noise's standard deviation as a + b level + c level^2 under the root."""
+    """A local mean, and the noise's standard deviation, fitted as sqrt(a + b level + c level^2)."""
     from scipy.ndimage import uniform_filter1d
     from scipy.optimize import nnls
 
-    level = uniform_filter1d(values, 7, mode="nearest")
-    level = np.maximum(level, max(values[values > 0].min() / 7, -0.3 * values.min()))
+    level = uniform_filter1d(values, _LEVEL_ROWS, mode="nearest")
+    level = np.maximum(level, max(values[values > 0].min() / _LEVEL_ROWS, -0.3 * values.min()))
     design, squares = level[1:-1, None] ** np.arange(3), np.diff(values, 2) ** 2 / 6
     variance = level**2
     for _ in range(4):
         weighted = design / variance[1:-1, None]
         scale = np.linalg.norm(weighted, axis=0)
         terms = nnls(weighted / scale, squares / variance[1:-1])[0] / scale
-        variance = level[:, None] ** np.arange(3) @ terms + (0.01 * level) ** 2
+        variance = level[:, None] ** np.arange(3) @ terms + (_LEAST_RELATIVE_NOISE * level) ** 2
     return level, np.sqrt(variance)
+
+
+def _default_width(rows: int, depth: int) -> int:
+    """A unit for each week or two of daily rows, as far as the network stays quick to train."""
+    rows_per_unit = 7 if depth == 1 else 14
+    widest = 180 // depth**2 + _LEAST_WIDTH
+    return int(np.clip(rows / rows_per_unit, _LEAST_WIDTH, widest))
 
 
 class _Losses:
@@ -50,19 +71,16 @@ class _Losses:
 
         counts = data.values[self.observable]
         self.weekdays = weekday_factors(data, counts) if self.incidence else np.ones(counts.size)
-        self.rows = np.isfinite(counts) & (self.weekdays > 0.05)
+        self.rows = np.isfinite(counts) & (self.weekdays > _LEAST_WEEKDAY_FACTOR)
         self.values = (counts / self.weekdays)[self.rows]
         self.level, self.noise = _level_and_noise(self.values)
         periods = data.periods if self.incidence else np.column_stack([data.times, data.times])
         self.periods, self.all_periods = periods[self.rows], periods
         self.span = (float(self.periods[0, 0]), float(self.periods[-1, 1]))
         self.duration = self.span[1] - self.span[0]
-        self.width = options.width or int(
-            np.clip(self.values.size / (7 if options.depth == 1 else 14), 12, 180 // options.depth**2 + 12)
-        )
-        self.nodes = np.linspace(
-            *self.span, options.collocation or max(5 * self.width, min(self.values.size, 1200))
-        )
+        self.width = options.width or _default_width(rows=self.values.size, depth=options.depth)
+        default_nodes = max(_NODES_PER_UNIT * self.width, min(self.values.size, _MOST_ROW_NODES))
+        self.nodes = np.linspace(*self.span, options.collocation or default_nodes)
         # How firmly the data hold log I, per unit of time. The other losses are weighed against this.
         self.precision = float(np.median((self.level / self.noise) ** 2)) * self.values.size / self.duration
         fraction = system.stream(self.observable).fraction
@@ -71,7 +89,14 @@ class _Losses:
         self.first = known if known > 0 and system.t0 == self.span[0] else None
 
     def network(self, outputs: int) -> Network:
-        return Network(self.span, [], self.width, self.options.depth, outputs, self.options.activation)
+        return Network(
+            self.span,
+            kinks=[],
+            width=self.width,
+            depth=self.options.depth,
+            outputs=outputs,
+            activation=self.options.activation,
+        )
 
     def predict(self, network: Network, periods: Array) -> Residuals:
         """The observable. Inflow is the change of I plus its outflow, which Simpson's rule adds up."""
@@ -110,10 +135,15 @@ class _Losses:
         if self.first is None:
             return [("data", misfit)]
         firmness = 10 * (self.options.initial_weight * self.precision) ** 0.5
-        return [
-            ("data", misfit),
-            ("initial", linear(network, self.nodes[:1], [1, 0], [0, 0], np.log(self.first), firmness)),
-        ]
+        initial = linear(
+            network,
+            self.nodes[:1],
+            by_value=[1, 0],
+            by_rate=[0, 0],
+            target=np.log(self.first),
+            weight=firmness,
+        )
+        return [("data", misfit), ("initial", initial)]
 
     def node_weight(self, days: float, order: int) -> float:
         """For a penalty on the `order`-th derivative of log I that smooths over about `days`."""
@@ -122,13 +152,14 @@ class _Losses:
     def initial_weights(self, network: Network, outputs: int, rng: np.random.Generator) -> Tensor:
         size = self.level / (self.outflow * np.diff(self.periods)[:, 0] if self.incidence else 1)
         targets = np.column_stack([np.log(size), np.full(size.size, -self.a / self.b)])[:, :outputs]
-        weights = network.initial_weights(rng, 0.3 * self.width)
+        weights = network.initial_weights(rng, steepness=_STEEPNESS_PER_UNIT * self.width)
         return network.with_output_fitted(weights, self.periods.mean(axis=1), targets, np.ones(targets.shape))
 
 
 def linear(
     network: Network,
     times: Array,
+    *,
     by_value: list[float],
     by_rate: list[float],
     target: Array | float,
@@ -163,7 +194,7 @@ def _supported_smoothing(terms: Terms, weights: Tensor, days: float) -> float:
     hessian += 1e-12 * hessian.diagonal().mean() * torch.eye(len(hessian))
     used = float(torch.linalg.solve(hessian, normal_matrix([blocks["data"]])).trace())
     variance = squares["data"] / max(len(blocks["data"]) - used, 1)
-    ratio = max(used - 2, 0.1) * variance / (squares["roughness"] + 1e-300)
+    ratio = max(used - 2, 0.1) * variance / (squares["roughness"] + TINY)
     return float(days * np.clip(ratio, 1e-2, 1e2) ** 0.25)
 
 
@@ -172,47 +203,43 @@ def estimate_curve(
 ) -> Estimate:
     losses, trainer, joint = _Losses(problem, options), Trainer(options), form == "joint"
     a, b, nodes = losses.a, losses.b, losses.nodes
-    network = losses.network(1 + joint)
-    weights = losses.initial_weights(network, 1 + joint, rng)
+    outputs = 2 if joint else 1
+    network = losses.network(outputs)
+    weights = losses.initial_weights(network, outputs, rng)
     spacing = losses.duration / losses.values.size
-    days = smoothing or 4 * spacing
-    firmness = options.physics_weight**0.5 * losses.node_weight(30 * spacing, 1)
+    days = smoothing or _FIRST_SMOOTHING * spacing
+    firmness = options.physics_weight**0.5 * losses.node_weight(_PHYSICS_STRETCH * spacing, order=1)
 
     def terms() -> Terms:
-        rough = losses.node_weight(days, 2)
+        rough = losses.node_weight(days, order=2)
         if not joint:
-            return [
-                *losses.data_terms(network),
-                ("roughness", linear(network, nodes, [0], [1], 0.0, rough / (nodes[1] - nodes[0]), True)),
-            ]
-        physics = linear(network, nodes, [0, -b], [1, 0], a, firmness)
-        return [
-            *losses.data_terms(network),
-            ("physics", physics),
-            ("roughness", linear(network, nodes, [0, 0], [0, b], 0.0, rough)),
-        ]
+            weight = rough / (nodes[1] - nodes[0])
+            roughness = linear(
+                network, nodes, by_value=[0], by_rate=[1], target=0.0, weight=weight, differences=True
+            )
+            return [*losses.data_terms(network), ("roughness", roughness)]
+        physics = linear(network, nodes, by_value=[0, -b], by_rate=[1, 0], target=a, weight=firmness)
+        roughness = linear(network, nodes, by_value=[0, 0], by_rate=[0, b], target=0.0, weight=rough)
+        return [*losses.data_terms(network), ("physics", physics), ("roughness", roughness)]
 
-    rounds = 1 if smoothing or options.budget < 10 * _ROUNDS else _ROUNDS
+    rounds = 1 if smoothing or options.budget < _LEAST_STEPS_PER_ROUND * _ROUNDS else _ROUNDS
     for _ in range(rounds - 1):
-        weights = trainer.train(terms(), weights, 0.03, 0.05)
+        weights = trainer.train(terms(), weights, share=0.03, stall=0.05)
         if not np.isfinite(trainer.traces["loss"][-1]):
             break
-        before, days = (
-            days,
-            float(np.clip(_supported_smoothing(terms(), weights, days), 0.3 * spacing, losses.duration)),
-        )
-        if abs(days / before - 1) < 0.05:
+        before, supported = days, _supported_smoothing(terms(), weights, days)
+        days = float(np.clip(supported, _LEAST_SMOOTHING * spacing, losses.duration))
+        if abs(days / before - 1) < _SETTLED:
             break
-    weights = trainer.train(terms(), weights, 0.15 if rounds > 1 else 0.7, 0.003)
+    weights = trainer.train(terms(), weights, share=0.15 if rounds > 1 else 0.7, stall=0.003)
 
     driver, driver_weights = network, weights
     if not joint:
         growth, driver = network.forward(weights, network.inputs(nodes)).rate[:, 0].numpy(), losses.network(1)
-        start = driver.initial_weights(rng, 0.3 * losses.width)
+        start = driver.initial_weights(rng, steepness=_STEEPNESS_PER_UNIT * losses.width)
         start = driver.with_output_fitted(start, nodes, (growth[:, None] - a) / b, np.ones((nodes.size, 1)))
-        driver_weights = trainer.train(
-            [("physics", linear(driver, nodes, [b], [0], growth - a, firmness))], start, 0.1, 0.05
-        )
+        physics = linear(driver, nodes, by_value=[b], by_rate=[0], target=growth - a, weight=firmness)
+        driver_weights = trainer.train([("physics", physics)], start, share=0.1, stall=0.05)
 
     def curve(times: Array) -> Array:
         return driver.forward(driver_weights, driver.inputs(times)).value[:, -1].numpy()
@@ -222,14 +249,9 @@ def estimate_curve(
     logs = network.forward(weights, network.inputs(fine)).value[:, 0].numpy()
     solved = np.cumsum((a + b * curve((fine[1:] + fine[:-1]) / 2)) * np.diff(fine))
     mismatch = float(np.abs(np.expm1(logs[0] + solved - logs[1:])).max())
+    fitted = losses.predict(network, losses.all_periods)(weights)[0].numpy()
     return _estimate(
-        problem,
-        losses,
-        curve,
-        losses.predict(network, losses.all_periods)(weights)[0].numpy(),
-        mismatch,
-        days,
-        trainer,
+        problem, losses, curve=curve, fitted=fitted, mismatch=mismatch, days=days, trainer=trainer
     )
 
 
@@ -251,10 +273,10 @@ def _estimate(
     remarks = []
     if failed := mismatch > losses.options.mismatch:
         remarks.append(
-            f"the estimated curve does not reproduce the network's cases (off by {min(mismatch, 9.99):.0%}); "
-            f"{advice}"
+            f"the estimated curve does not reproduce the network's cases "
+            f"(off by {min(mismatch, LARGEST_SHOWN_MISMATCH):.0%}); {advice}"
         )
-    if values.min() < -0.05:
+    if values.min() < _CLEARLY_NEGATIVE:
         remarks.append(
             f"cases fall faster than the model allows even with {losses.name} = 0; check fit.fixed"
         )
@@ -264,8 +286,8 @@ def _estimate(
     values = np.maximum(values, 0.0)
     return Estimate(
         {f"{losses.name}_last": float(values[-1])},
-        "not_converged" if failed else "ok",
-        "; ".join(remarks),
+        status="not_converged" if failed else "ok",
+        message="; ".join(remarks),
         curves={
             losses.name: Curve(times[inside], values, flags=np.where(near_an_end, "uncertain", "").tolist()),
             losses.observable: Curve(times[inside], (fitted * losses.weekdays)[inside]),

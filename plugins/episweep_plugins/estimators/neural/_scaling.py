@@ -9,10 +9,21 @@ from episweep.stats import Transform
 from episweep_plugins._types import Array
 from episweep_plugins.estimators.neural._network import tensor
 
+_THIRD_DIFFERENCE_VARIANCE = 20  # Of white noise with variance 1: 1 + 9 + 9 + 1.
+# How far an unknown may leave its search range, in the optimisers' coordinates.
+_MARGIN_BELOW = 7
+_MARGIN_ABOVE = 3
+_WIDEST_RANGE = 1e3
+# A start keeps clear of the bounds, where tanh is flat: by this share of half the range, up to this distance.
+_CLEAR_SHARE = 0.02
+_CLEAR_DISTANCE = 0.1
+
 
 def noise_level(values: Array) -> float:
     """The standard deviation of the noise in a series, from its third differences."""
-    return float(np.sqrt(np.mean(np.diff(values, 3) ** 2) / 20)) if values.size > 3 else 0.0
+    if values.size <= 3:
+        return 0.0
+    return float(np.sqrt(np.mean(np.diff(values, 3) ** 2) / _THIRD_DIFFERENCE_VARIANCE))
 
 
 class States:
@@ -29,7 +40,8 @@ class States:
         seed = initial[initial > 0].min(initial=peaks.max() or 1.0)
         free = np.isin(problem.system.initial, problem.unknowns)
         # An unknown compartment may be empty, unless it is the only one that the first cases can be in.
-        may_be_empty = (initial <= 0) | (free & ((initial[model.shares_population :] > 0).sum() > 1))
+        seeds = initial[1:] if model.shares_population else initial
+        may_be_empty = (initial <= 0) | (free & ((seeds > 0).sum() > 1))
         self.shift = tensor(np.where(may_be_empty, seed, 0.0))
         self.size = tensor(np.where(peaks > 0, peaks, self._hidden_size(problem, peaks)))
 
@@ -65,21 +77,23 @@ class Unknowns:
         self._transform = transform = Transform(problem)
         self._squash = squash
         low, high = transform.ranges
-        self._lower, self._upper = np.maximum(transform.lower, low - 7), transform.upper
+        self._lower, self._upper = np.maximum(transform.lower, low - _MARGIN_BELOW), transform.upper
         if squash:
-            self._upper = np.minimum(self._upper, high + 3)
+            self._upper = np.minimum(self._upper, high + _MARGIN_ABOVE)
+        self._half_range = np.minimum(self._upper - self._lower, _WIDEST_RANGE) / 2
 
     def encode(self, point: Array) -> Tensor:
         z = self._transform.encode(point)
-        half = np.minimum(self._upper - self._lower, 1e3) / 2
-        z = np.clip(z, self._lower + np.minimum(0.02 * half, 0.1), self._upper - np.minimum(0.02 * half, 0.1))
+        half = self._half_range
+        clearance = np.minimum(_CLEAR_SHARE * half, _CLEAR_DISTANCE)
+        z = np.clip(z, self._lower + clearance, self._upper - clearance)
         return tensor(half * np.arctanh((z - self._lower) / half - 1) if self._squash else z)
 
     def decode(self, raw: Tensor) -> tuple[Tensor, Array]:
         """The values, through which autograd passes, and their derivatives."""
         at = raw.detach().numpy()
         if self._squash:
-            half = np.minimum(self._upper - self._lower, 1e3) / 2
+            half = self._half_range
             z, inner = self._lower + half * (1 + np.tanh(at / half)), 1 - np.tanh(at / half) ** 2
         else:  # Mirrored at a bound, so that the gradient never vanishes behind it.
             z = self._lower + np.abs(at - self._lower)

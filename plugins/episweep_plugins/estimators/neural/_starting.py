@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep import Problem
+from episweep import Kind, Problem
 from episweep.stats import Transform
 from episweep_plugins._types import Array
 
@@ -12,6 +12,7 @@ _CANDIDATES = 256
 
 def best_start(
     problem: Problem,
+    *,
     times: Array,
     path: Array,
     rate: Array,
@@ -27,7 +28,10 @@ def best_start(
     """
     model, system, transform = problem.model, problem.system, Transform(problem)
     low, high = transform.ranges
-    given = [name in problem.start and (use_start or name in system.initial) for name in problem.unknowns]
+    given = [
+        name in problem.start and (use_start or quantity.kind is Kind.INITIAL)
+        for name, quantity in problem.quantities.items()
+    ]
     z = np.where(given, transform.start(), rng.uniform(low, high, (_CANDIDATES, low.size)))
     points = transform.point(z)
     plain = {**system.values, **dict(zip(problem.unknowns, points.T, strict=True))}

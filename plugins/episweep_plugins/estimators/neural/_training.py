@@ -13,6 +13,17 @@ from episweep_plugins.estimators.neural._options import NetworkEstimator
 # From the weights to residuals, and a function that gives their Jacobian.
 Residuals = Callable[[Tensor], tuple[Tensor, Callable[[], Tensor]]]
 Terms = Sequence[tuple[str, Residuals]]
+# Levenberg-Marquardt, with the geodesic acceleration of Transtrum and Sethna (2012).
+_FIRST_DAMPING = 1e-4
+_LEAST_DAMPING = 1e-16
+_DAMPING_FACTOR = 3  # Divides the damping after a good step, and multiplies it after a bad one.
+_NEW_STAGE_DAMPING = 10  # Multiplies it when the loss changes.
+_MOST_TRIES = 30  # Per step.
+_STALL_STEPS = 5
+_PROBE = 0.1  # The share of a step over which the residuals' curvature is measured.
+_MOST_ACCELERATION = 1.5  # Relative to the velocity. Beyond it, the quadratic model does not hold.
+_LONGEST_PHYSICAL_STEP = 1
+_LEAST_PHYSICAL_METRIC = 1e-6  # Relative to that of a weight.
 
 
 @contextmanager
@@ -37,7 +48,7 @@ class Trainer:
     watch: Callable[[Tensor], dict[str, float]] = lambda _: {}
     physical: int = 0
     traces: dict[str, list[float]] = field(default_factory=dict)
-    damping: float = 1e-4
+    damping: float = _FIRST_DAMPING
 
     @property
     def steps(self) -> int:
@@ -53,7 +64,8 @@ class Trainer:
         if self.options.optimiser == "lm":
             return self._levenberg_marquardt(terms, weights, steps, stall, enough)
         weights = weights.clone().requires_grad_()
-        (self._adam if self.options.optimiser == "adam" else self._lbfgs)(terms, weights, steps)
+        descend = self._adam if self.options.optimiser == "adam" else self._lbfgs
+        descend(terms, weights, steps)
         return weights.detach()
 
     def _record(self, terms: Terms, residuals: list[Tensor], weights: Tensor) -> float:
@@ -75,12 +87,12 @@ class Trainer:
             return torch.cat([term(point)[0] for _, term in terms])
 
         history: list[float] = []
-        self.damping = min(10 * self.damping, 1e-4)
+        self.damping = min(_NEW_STAGE_DAMPING * self.damping, _FIRST_DAMPING)
         evaluated = [term(weights) for _, term in terms]
         for _ in range(steps):
             parts = [part for part, _ in evaluated]
             history.append(self._record(terms, parts, weights))
-            stalled = len(history) > 5 and history[-1] > (1 - stall) * history[-6]
+            stalled = len(history) > _STALL_STEPS and history[-1] > (1 - stall) * history[-1 - _STALL_STEPS]
             if stalled or not enough < history[-1] < math.inf:
                 break
             residuals, blocks = torch.cat(parts), [jacobian() for _, jacobian in evaluated]
@@ -88,28 +100,34 @@ class Trainer:
             gradient = _transposed(blocks, residuals)
             metric = torch.full_like(gradient, float(hessian.diagonal().mean()))
             if self.physical:  # They enter fewer rows than a weight does, and must not be held back for it.
-                metric[-self.physical :] = hessian.diagonal()[-self.physical :] + 1e-6 * metric[0]
-            for _ in range(30):
+                metric[-self.physical :] = (
+                    hessian.diagonal()[-self.physical :] + _LEAST_PHYSICAL_METRIC * metric[0]
+                )
+            for _ in range(_MOST_TRIES):
                 factor, failed = torch.linalg.cholesky_ex(hessian + torch.diag(self.damping * metric))
                 if not failed:
                     velocity = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
                     linear = torch.cat([block @ velocity for block in blocks])
-                    bend = 20 * ((residuals_at(weights + 0.1 * velocity) - residuals) / 0.1 - linear)
+                    probed = residuals_at(weights + _PROBE * velocity)
+                    bend = 2 / _PROBE * ((probed - residuals) / _PROBE - linear)
                     acceleration = -torch.cholesky_solve(_transposed(blocks, bend)[:, None], factor)[:, 0]
                     trial = weights + velocity + acceleration / 2
-                    tame = not self.physical or float((trial - weights)[-self.physical :].abs().max()) < 1
-                    if tame and acceleration.norm() < 1.5 * velocity.norm():
+                    tame = (
+                        not self.physical
+                        or float((trial - weights)[-self.physical :].abs().max()) < _LONGEST_PHYSICAL_STEP
+                    )
+                    if tame and acceleration.norm() < _MOST_ACCELERATION * velocity.norm():
                         evaluated = [term(trial) for _, term in terms]
                         if sum(float(part @ part) for part, _ in evaluated) < history[-1]:
-                            weights, self.damping = trial, max(self.damping / 3, 1e-16)
+                            weights, self.damping = trial, max(self.damping / _DAMPING_FACTOR, _LEAST_DAMPING)
                             break
-                self.damping *= 3
+                self.damping *= _DAMPING_FACTOR
             else:
                 break
         return weights
 
     def _adam(self, terms: Terms, weights: Tensor, steps: int) -> None:
-        optimiser = torch.optim.Adam([weights], self.options.learning_rate)
+        optimiser = torch.optim.Adam([weights], lr=self.options.learning_rate)
         schedules = torch.optim.lr_scheduler
         plateau = schedules.ReduceLROnPlateau(optimiser, factor=0.5, patience=max(steps // 30, 10))
         factors: dict[str, Callable[[int], float]] = {

@@ -27,7 +27,7 @@ class Pinn(NetworkEstimator):
     def train_one(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         from episweep_plugins.estimators.neural._identify import identify
 
-        return identify(problem, self, self.squash, rng)
+        return identify(problem, self, squash=self.squash, rng=rng)
 
 
 @dataclass

@@ -4,9 +4,11 @@ from typing import Annotated, Literal
 import numpy as np
 from annotated_types import Ge, Le
 
-from episweep import Estimate, Needs, Problem
+from episweep import Estimate, Kind, Needs, Problem
 from episweep_plugins._types import Positive
 from episweep_plugins.estimators.neural._options import NetworkEstimator
+
+_FEWEST_ROWS_WITH_CASES = 8
 
 
 @dataclass
@@ -26,7 +28,7 @@ class RtPinn(NetworkEstimator):
 
     def unmet(self, problem: Problem) -> str | None:
         model, system = problem.model, problem.system
-        rates = [name for name in problem.unknowns if name in model.parameters]
+        rates = [name for name, quantity in problem.quantities.items() if quantity.kind is Kind.PARAMETER]
         if len(model.compartments) > 1 or model.scaled_by_lockdown not in rates:
             return "needs a model of the infectious alone, such as model=reduced_sir"
         if len(rates) > 1:
@@ -34,6 +36,7 @@ class RtPinn(NetworkEstimator):
             return f"needs {other} to be known; set ++fit.fixed.{other}=NUMBER"
         if model.inputs or system.extras or any(s.formula != s.name for s in problem.streams.values()):
             return "cannot honour inputs, a stream's formula or further quantities; use estimator=adjoint"
+        # Growth per case, at evenly spaced rates and at arbitrary times and sizes.
         slopes = [
             model.rhs(t, [x], {**system.values, rates[0]: r})[0] / x
             for t, x, r in ((0, 1, 0), (1, 2, 1), (5, 7, 2))
@@ -43,12 +46,14 @@ class RtPinn(NetworkEstimator):
         stream, *others = problem.streams.values()
         if others or stream.delay.weights != (1.0,):
             return "needs a single observable, without a reporting delay"
-        counts = problem.with_increments().observations.values.values()
-        return (
-            None if (np.nan_to_num(next(iter(counts))) > 0).sum() >= 8 else "needs at least 8 rows with cases"
-        )
+        (counts,) = problem.with_increments().observations.values.values()
+        if (np.nan_to_num(counts) > 0).sum() < _FEWEST_ROWS_WITH_CASES:
+            return f"needs at least {_FEWEST_ROWS_WITH_CASES} rows with cases"
+        return None
 
     def train_one(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         from episweep_plugins.estimators.neural._reproduction import estimate_curve
 
-        return estimate_curve(problem.with_increments(), self, self.form, self.smoothing, rng)
+        return estimate_curve(
+            problem.with_increments(), self, form=self.form, smoothing=self.smoothing, rng=rng
+        )

@@ -7,8 +7,22 @@ import numpy as np
 from episweep import Estimate, Problem
 from episweep.stats import invert
 from episweep_plugins._covariance import long_run_variance, sandwich
-from episweep_plugins._types import Array
+from episweep_plugins._types import TINY, Array
+from episweep_plugins.estimators._remarks import left_out_remark
 from episweep_plugins.estimators.regression._regression import Regression, Unsolvable
+
+_LEVERAGE_SHARE = 0.999  # Below 1, so that a step which alone determines a coefficient stays finite.
+_SERIAL_LIMIT = 2.5  # Standard deviations by which the signs of neighbouring residuals may agree by chance.
+_WHOLE_POWER = 1e-6  # How far a recovered power may lie from the exact one.
+_NEARLY_ZERO = 1e-150  # Stands for a coefficient of 0, so that its negative powers stay finite.
+_RIDGE = 1e-14  # Lets the Cholesky factor exist despite rounding.
+_GAUSS_NEWTON_STEPS = 20
+# A coefficient is weakly determined above both this variance inflation and this relative standard error.
+_MOST_INFLATION = 200
+_MOST_RELATIVE_ERROR = 0.05
+_DOF_PER_ROOT_STEP = 1.15  # A robust variance is as uncertain as one from this * sqrt(steps) rows.
+_EXACT_FIT = 1e-16  # The share of the target's squares below which residuals are rounding errors.
+_NOISY_AUTOCORRELATION = -0.35  # Observation noise alone gives -0.5, and process noise 0.
 
 
 def _listed(regression: Regression, chosen: Array) -> str:
@@ -42,16 +56,17 @@ def score_variance(regression: Regression, instruments: Array, coefficients: Arr
     """The variance of Z'e. Each step is judged by a fit without it, since a few steps may carry the fit."""
     residuals = regression.residuals(coefficients)
     leverage = regression.regressors @ inverse @ instruments.transpose(0, 2, 1)
-    left_out = np.linalg.solve(np.eye(residuals.shape[1]) - 0.999 * leverage, residuals[..., None])[..., 0]
+    remaining = np.eye(residuals.shape[1]) - _LEVERAGE_SHARE * leverage
+    left_out = np.linalg.solve(remaining, residuals[..., None])[..., 0]
     scores = np.einsum("sek,se->sk", instruments, left_out)
     return long_run_variance(scores) if _is_serial(residuals) else scores.T @ scores
 
 
 def _is_serial(residuals: Array) -> bool:
-    """By signs, because the residuals' size follows the epidemic."""
+    """Whether residuals are correlated in time. Uses their signs, as their size follows the epidemic."""
     signs = np.sign(residuals)
     agreement = [abs(np.sum(signs[lag:] * signs[:-lag])) for lag in (1, 2)]
-    return bool(max(agreement) > 2.5 * residuals.shape[1] ** 0.75 * np.sqrt(len(residuals)))
+    return bool(max(agreement) > _SERIAL_LIMIT * residuals.shape[1] ** 0.75 * np.sqrt(len(residuals)))
 
 
 def recovery(exponents: Array, strengths: Array) -> Array:
@@ -65,14 +80,14 @@ def recovery(exponents: Array, strengths: Array) -> Array:
             basis.append(term)
     powers = np.zeros(exponents.T.shape)
     powers[:, basis] = np.round(np.linalg.pinv(exponents[basis]), 9)
-    powers[np.abs(powers @ exponents - np.eye(len(powers))).max(axis=1) > 1e-6] = np.nan
+    powers[np.abs(powers @ exponents - np.eye(len(powers))).max(axis=1) > _WHOLE_POWER] = np.nan
     return powers
 
 
 def recovered(coefficients: Array, powers: Array) -> Array:
-    """For coefficients (..., terms)."""
+    """The parameters (..., names), from coefficients (..., terms) and the powers of `recovery`."""
     values: Array = np.prod(
-        np.where(coefficients == 0, 1e-150, coefficients)[..., None, :] ** powers, axis=-1
+        np.where(coefficients == 0, _NEARLY_ZERO, coefficients)[..., None, :] ** powers, axis=-1
     )
     return values
 
@@ -88,16 +103,16 @@ def to_values(regression: Regression, coefficients: Array, moments: Array) -> tu
         )
     values = recovered(coefficients, powers)
     root = np.sqrt(moments.diagonal())
-    weight = np.linalg.cholesky(moments / root / root[:, None] + 1e-14 * np.eye(root.size)).T * root
-    spare = len(exponents) > values.size  # Then the further products have their say too.
-    for _ in range(20 if spare else 1):
+    weight = np.linalg.cholesky(moments / root / root[:, None] + _RIDGE * np.eye(root.size)).T * root
+    is_overdetermined = len(exponents) > values.size  # Then all products are fitted, by least squares.
+    for _ in range(_GAUSS_NEWTON_STEPS if is_overdetermined else 1):
         if not np.isfinite(values).all():
             raise Unsolvable("the coefficients belong to no real parameters; try estimator=gauss_newton")
         fitted = regression.coefficients(values)
         slopes = weight @ (exponents * fitted[:, None])
-        norms = np.linalg.norm(slopes, axis=0) + 1e-300
+        norms = np.linalg.norm(slopes, axis=0) + TINY
         response = (values / norms)[:, None] * (np.linalg.pinv(slopes / norms, rcond=1e-15) @ weight)
-        if spare:
+        if is_overdetermined:
             values = values + response @ (coefficients - fitted)
     return values, response
 
@@ -110,14 +125,15 @@ def to_estimate(
     moments: Array | None = None,
 ) -> Estimate:
     values, response = to_values(regression, coefficients, regression.moments if moments is None else moments)
-    left_out = [name for name in problem.unknowns if name not in regression.names]
     eigenvalues = np.linalg.eigvalsh(2 * regression.moments)
     residuals = regression.residuals(coefficients)
     spare = max(regression.usable.sum() - coefficients.size, 0)
-    remarks = [f"not estimated by these equations: {', '.join(left_out)}"] if left_out else []
+    remarks = [left_out_remark(problem, regression.names)]
     inflation = invert(regression.moments).diagonal() * regression.moments.diagonal()
     # Here chance trends pass for signal, so that even the standard errors are too small.
-    collinear = (inflation > 200) & (covariance.diagonal() > (0.05 * coefficients) ** 2)
+    collinear = (inflation > _MOST_INFLATION) & (
+        covariance.diagonal() > (_MOST_RELATIVE_ERROR * coefficients) ** 2
+    )
     if collinear.any():
         names = _listed(regression, np.abs(regression.exponents[collinear]).sum(axis=0))
         remarks.append(
@@ -125,10 +141,9 @@ def to_estimate(
         )
     return Estimate(
         dict(zip(regression.names, values.tolist(), strict=True)),
-        message="; ".join(remarks),
+        message="; ".join(filter(None, remarks)),
         covariance=response @ covariance @ response.T if spare else np.diag(np.full(values.size, np.inf)),
-        # A robust variance is itself uncertain, about as if it came from this many rows.
-        dof=min(max(round(1.15 * np.sqrt(len(residuals))), 2), spare),
+        dof=min(max(round(_DOF_PER_ROOT_STEP * np.sqrt(len(residuals))), 2), spare),
         traces={"loss": [float(np.sum(residuals**2))]},
         diagnostics={f"hessian_eigenvalue.{i + 1}": value for i, value in enumerate(eigenvalues.tolist())},
     )
@@ -139,10 +154,9 @@ def with_noise_warning(estimate: Estimate, regression: Regression, lag: int = 1)
     values = np.array([estimate.parameters[name] for name in regression.names])
     residuals = regression.residuals(regression.coefficients(values))
     squares = np.sum(residuals**2)
-    if (
-        squares > 1e-16 * np.sum(regression.target**2)
-        and np.sum(residuals[lag:] * residuals[:-lag]) < -0.35 * squares
-    ):
+    is_inexact = squares > _EXACT_FIT * np.sum(regression.target**2)
+    alternates = np.sum(residuals[lag:] * residuals[:-lag]) < _NOISY_AUTOCORRELATION * squares
+    if is_inexact and alternates:
         return with_remark(
             estimate, "observation noise biases this method, and its intervals ignore that (try estimator=iv)"
         )
@@ -154,4 +168,5 @@ def with_remark(estimate: Estimate, remark: str) -> Estimate:
 
 
 def fit_least_squares(problem: Problem, regression: Regression, lag: int = 1) -> Estimate:
-    return with_noise_warning(to_estimate(problem, regression, *least_squares(regression)), regression, lag)
+    estimate = to_estimate(problem, regression, *least_squares(regression))
+    return with_noise_warning(estimate, regression, lag=lag)

@@ -16,6 +16,12 @@ from episweep_plugins.estimators.regression._regression import (
     unmet_equations,
 )
 
+# The "change" of a step is its length times the model's fastest rate.
+_FAST_QUANTILE = 0.9  # The step at this quantile of change stands for all.
+_MOST_CHANGE = 1.5  # Beyond this, a difference says little about the derivative.
+_LARGE_CHANGE = 0.5  # Beyond this, even an exact fit gets a remark.
+_EXACT_REACH = 1e-7  # Intervals this narrow, relative to the estimates, show that the data are Euler steps.
+
 
 @dataclass
 class LinearEstimator(Estimator):
@@ -48,19 +54,18 @@ class LinearEstimator(Estimator):
             times, np.nan_to_num(observed_states(problem)), system.parameters_at(times)
         )[0]
         speeds = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
-        change = float(np.quantile(speeds[:-1] * np.diff(times), 0.9))
+        change = float(np.quantile(speeds[:-1] * np.diff(times), _FAST_QUANTILE))
         error = change**2 / 6 if self.scheme == "centered" else change / 2
         reach = float(
             np.median(2 * np.sqrt(np.abs(estimate.covariance.diagonal())) / np.abs(list(found.values())))
         )
-        if change > 1.5:
+        if change > _MOST_CHANGE:
             message = (
                 "the rows are too far apart for differences to follow these rates; use estimator=gauss_newton"
             )
             return dataclasses.replace(estimate, status="not_converged", message=message)
-        if error > reach and (
-            reach > 1e-7 or change > 0.5
-        ):  # An exact fit proves that the data are Euler steps.
+        are_euler_steps = reach <= _EXACT_REACH and change <= _LARGE_CHANGE
+        if error > reach and not are_euler_steps:
             return with_remark(
                 estimate,
                 "unless the process moves in whole steps, the rows' spacing may bias this beyond its "

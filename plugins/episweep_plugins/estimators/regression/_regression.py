@@ -13,10 +13,11 @@ from typing import Literal
 
 import numpy as np
 
-from episweep import ConfigError, Problem
+from episweep import ConfigError, Kind, Problem
 from episweep_plugins._types import Array
 
 Scheme = Literal["forward", "backward", "centered"]
+_CANCELLED = 1e-12  # A sum of terms this small, relative to the terms, is zero but for rounding.
 
 
 class Unsolvable(Exception):
@@ -98,14 +99,13 @@ def build(
     at = {"forward": slice(None, -1), "backward": slice(1, None), "centered": slice(1, -1)}[scheme]
 
     system, weights = problem.system, equation_weights(problem, equations)
-    rates = [name for name in problem.unknowns if name in problem.model.parameters]
+    rates = [name for name, quantity in problem.quantities.items() if quantity.kind is Kind.PARAMETER]
     exponents, columns, names = _columns(problem, rates, times[at], (begin + end) / 2, x[at])
     # Which terms cancel in a sum of equations is decided on a generic state, not on these data.
     probe = np.random.default_rng(0).uniform(1, 2, x[at].shape)
     generic = _columns(problem, rates, times[at], (begin + end) / 2, probe)[1]
-    present = np.abs(np.einsum("ec,sck->sek", weights, generic)).max(axis=0) > 1e-12 * np.abs(generic).max(
-        axis=(0, 1)
-    )
+    largest_sums = np.abs(np.einsum("ec,sck->sek", weights, generic)).max(axis=0)
+    present = largest_sums > _CANCELLED * np.abs(generic).max(axis=(0, 1))
     gaps = np.einsum("ec,sck->sek", weights, np.isnan(columns)) * present
     columns = np.einsum("ec,sck->sek", weights, np.nan_to_num(columns)) * present
 
@@ -119,12 +119,12 @@ def build(
     if not kept.any():
         raise Unsolvable("no unknown is left in these equations; change estimator.equations or fit.fixed")
     return Regression(
-        end,
-        target * usable,
-        columns[..., kept] * usable[..., None],
-        exponents[kept][:, involved],
-        tuple(name for name, used in zip(names, involved, strict=True) if used),
-        usable.astype(float),
+        times=end,
+        target=target * usable,
+        regressors=columns[..., kept] * usable[..., None],
+        exponents=exponents[kept][:, involved],
+        names=tuple(name for name, used in zip(names, involved, strict=True) if used),
+        usable=usable.astype(float),
     )
 
 
@@ -144,7 +144,7 @@ def _columns(
     for k, factor in enumerate([None, *system.factors]):
         known = base * (system.values.get(factor, 1.0) if factor else 1.0)
         for term, power in enumerate(powers):
-            key = (*exponents[term, : len(rates)], *(power * (name == factor) for name in factors))
+            key = (*exponents[term, : len(rates)], *(power if name == factor else 0.0 for name in factors))
             terms[key] = terms.get(key, 0.0) + np.where(
                 (phase == k)[:, None], columns[..., term] * known**power, 0.0
             )

@@ -8,7 +8,7 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from episweep import ConfigError, Estimate, Problem
-from episweep_plugins._types import Array, Positive
+from episweep_plugins._types import TINY, Array, Positive
 from episweep_plugins.estimators.regression._coefficients import (
     bread,
     fit_least_squares,
@@ -20,6 +20,12 @@ from episweep_plugins.estimators.regression._linear import EquationEstimator
 from episweep_plugins.estimators.regression._regression import Regression, Unsolvable, build, unmet_equations
 
 _REACH = 6  # Standard deviations to each side, where the grid is chosen from the data.
+_WIDE_REACH = 1e3  # Times the reach: the most to show when the posterior lies outside the grid.
+_MOST_PARAMETERS = 3
+_MOST_CELLS = 2e6
+_DEFAULT_POINTS = {1: 101, 2: 101, 3: 41}  # Per axis, by the number of parameters.
+_LEAST_RELATIVE_SD = 1e-9  # Gives the grid a width even on exact data.
+_PILED = 0.1  # The share of its peak at which a marginal counts as cut off by the grid's edge.
 
 
 @dataclass
@@ -56,11 +62,11 @@ class BayesGrid(EquationEstimator):
         except Unsolvable:
             return None
         chosen = [name for name in names if name in (self.parameters or names)]
-        if not 1 <= len(chosen) <= 3:
+        if not 1 <= len(chosen) <= _MOST_PARAMETERS:
             return (
                 f"holds one to three parameters, and has {len(chosen)}; choose them with estimator.parameters"
             )
-        if (self.points or 1) ** len(chosen) > 2e6:
+        if (self.points or 1) ** len(chosen) > _MOST_CELLS:
             raise ConfigError(
                 f"estimator.points={self.points} makes a grid of over two million cells. Choose fewer."
             )
@@ -96,7 +102,7 @@ class BayesGrid(EquationEstimator):
         return with_noise_warning(estimate, regression)
 
     def _likelihood(self, regression: Regression, stacked: Estimate | None) -> tuple[Array, Array, float]:
-        """Its maximum, its covariance per unit of error variance, and the error variance."""
+        """The likelihood's maximum, its covariance per unit of error variance, and the error variance."""
         coefficients, robust = least_squares(regression)
         centre, response = to_values(regression, coefficients, regression.moments)
         unit = response @ bread(regression) @ response.T
@@ -106,11 +112,11 @@ class BayesGrid(EquationEstimator):
             regression.usable.sum() - centre.size, 1
         )
         # Unequal errors, and parameters that ols has set, must not make the posterior look narrow.
-        wanted = np.maximum((response @ robust @ response.T).diagonal(), (1e-9 * centre) ** 2)
+        wanted = np.maximum((response @ robust @ response.T).diagonal(), (_LEAST_RELATIVE_SD * centre) ** 2)
         if stacked is not None and stacked.covariance is not None:
             at = [list(stacked.parameters).index(name) for name in regression.names]
             wanted = np.maximum(wanted, stacked.covariance.diagonal()[at])
-        return centre, unit, max(variance, float((wanted / unit.diagonal()).max()), 1e-300)
+        return centre, unit, max(variance, float((wanted / unit.diagonal()).max()), TINY)
 
     def _axes(
         self,
@@ -126,15 +132,12 @@ class BayesGrid(EquationEstimator):
         reach = _REACH * np.sqrt(np.abs((covariance - gain @ covariance).diagonal()))
         limits = np.array([np.clip(self.grid.get(n, problem.bounds[n]), *problem.bounds[n]) for n in names])
         near = np.clip(np.column_stack([centre - reach, centre + reach]), limits[:, :1], limits[:, 1:])
-        if (
-            np.ptp(near, axis=1) < reach / 2
-        ).any():  # The posterior lies outside, so show all that was asked for.
-            near = np.clip(
-                limits,
-                near[:, :1] - 1e3 * reach[:, None] - abs(centre[:, None]),
-                near[:, 1:] + 1e3 * reach[:, None] + abs(centre[:, None]),
-            )
-        return [np.linspace(low, high, self.points or (41 if len(names) == 3 else 101)) for low, high in near]
+        lies_outside = (np.ptp(near, axis=1) < reach / 2).any()
+        if lies_outside:  # Then show all that was asked for.
+            wide, size = _WIDE_REACH * reach[:, None], abs(centre[:, None])
+            near = np.clip(limits, near[:, :1] - wide - size, near[:, 1:] + wide + size)
+        points = self.points or _DEFAULT_POINTS[len(names)]
+        return [np.linspace(low, high, points) for low, high in near]
 
 
 def _summarise(
@@ -153,16 +156,20 @@ def _summarise(
         intervals[name] = float(low), float(high)
         diagnostics |= {f"posterior_mean.{name}": mean[i], f"grid_step.{name}": steps[i]}
         for end in (0, -1):  # Mass may lean on a bound of the parameter itself, short of peaking there.
-            if marginal[end] >= (1.0 if axis[end] in problem.bounds[name] else 0.1) * marginal.max():
+            limit = 1.0 if axis[end] in problem.bounds[name] else _PILED
+            if marginal[end] >= limit * marginal.max():
                 piled.append(name)
+    message = ""
+    if piled:
+        message = (
+            f"the posterior piles up at the grid's edge in {', '.join(piled)}; "
+            "widen estimator.grid (and fit.bounds)"
+        )
     return Estimate(
         dict(zip(names, modes[-1].tolist(), strict=True)),
-        "not_converged" if piled else "ok",
-        f"the posterior piles up at the grid's edge in {', '.join(piled)}; "
-        "widen estimator.grid (and fit.bounds)"
-        if piled
-        else "",
-        intervals,
+        status="not_converged" if piled else "ok",
+        message=message,
+        intervals=intervals,
         covariance=((cells - mean).T * mass) @ (cells - mean) + np.diag(steps**2 / 12),
         traces=dict(zip(names, modes.T, strict=True)),
         diagnostics=diagnostics,

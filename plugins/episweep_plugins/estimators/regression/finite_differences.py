@@ -9,7 +9,8 @@ from episweep_plugins.estimators.regression._regression import build
 @dataclass
 class _FiniteDifference(LinearEstimator):
     def solve(self, problem: Problem) -> Estimate:
-        return fit_least_squares(problem, build(problem, self.scheme), 2 if self.scheme == "centered" else 1)
+        lag = 2 if self.scheme == "centered" else 1  # Differences this far apart share an observation.
+        return fit_least_squares(problem, build(problem, self.scheme), lag=lag)
 
 
 @dataclass

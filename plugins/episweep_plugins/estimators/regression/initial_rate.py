@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Estimate, Needs, Problem
-from episweep_plugins._types import Positive
+from episweep_plugins._types import TINY, Positive
 from episweep_plugins.estimators.regression._coefficients import to_values
 from episweep_plugins.estimators.regression._linear import LinearEstimator
 from episweep_plugins.estimators.regression._regression import Unsolvable, build, unmet_equations
@@ -29,7 +29,9 @@ class InitialRate(LinearEstimator):
         others = [
             name for name in problem.unknowns if name in model.parameters and name != model.scaled_by_lockdown
         ]
-        return list(model.compartments[: 1 if self.infectious_period or not others else None])
+        if self.infectious_period or not others:
+            return [model.compartments[0]]
+        return list(model.compartments)
 
     def unmet(self, problem: Problem) -> str | None:
         model = problem.model
@@ -47,7 +49,7 @@ class InitialRate(LinearEstimator):
             return Estimate(given, message=assumed)
         regression = build(problem.fixing(given), "forward", self._equations(problem))
         first = regression.regressors[0]
-        if np.linalg.matrix_rank(first / (np.linalg.norm(first, axis=0) + 1e-300)) < first.shape[1]:
+        if np.linalg.matrix_rank(first / (np.linalg.norm(first, axis=0) + TINY)) < first.shape[1]:
             raise Unsolvable("the first row has no cases, or a value is missing; begin later with data.start")
         values = to_values(regression, np.linalg.lstsq(first, regression.target[0])[0], first.T @ first)[0]
         return Estimate(dict(zip(regression.names, values.tolist(), strict=True)) | given, message=assumed)

@@ -8,7 +8,7 @@ from annotated_types import Ge
 
 from episweep import Estimate, Needs, Problem, System
 from episweep_plugins._covariance import sandwich
-from episweep_plugins._types import Array, Count
+from episweep_plugins._types import TINY, Array, Count
 from episweep_plugins.estimators.regression._coefficients import (
     bread,
     least_squares,
@@ -19,6 +19,9 @@ from episweep_plugins.estimators.regression._coefficients import (
 from episweep_plugins.estimators.regression._linear import EquationEstimator
 from episweep_plugins.estimators.regression._regression import Regression, Unsolvable, build, observed_states
 
+_STEPS_PER_LAG = 10  # The least data for each coefficient of the autoregression.
+_WORST_CONDITION = 1e13  # Of the scaled Z'X. Beyond it, the solution is mostly rounding error.
+# The filters that `_through_the_dynamics` tries.
 _SHARES = np.array([0.0, 0.5, 0.8, 0.9, 0.95, 0.98, 1.0])
 _WEAK = (
     "the fitted model does not resemble the data, so its instruments are too weak; "
@@ -62,7 +65,7 @@ class InstrumentalVariables(EquationEstimator):
             fitted, times = _fitted_system(problem, values), problem.observations.times
             regression, instruments = _through_the_dynamics(fitted, times, regression, instruments)
         residuals = regression.residuals(_solve(regression, instruments)[0])
-        order = min(self.ar_order, len(residuals) // 10)
+        order = min(self.ar_order, len(residuals) // _STEPS_PER_LAG)
         filters = np.array([_whitening_filter(column, order) for column in residuals.T])
         return self._instrumented(problem, _filtered(regression, filters), _filtered(instruments, filters))
 
@@ -91,13 +94,13 @@ def _fitted_system(problem: Problem, values: dict[str, float]) -> System:
         | values
     )
     # Least squares may give a rate the wrong sign; a simulation needs a possible one.
-    inside = {
-        name: guess[name]
-        if low <= guess[name] <= high
-        else float(np.clip(guess[name], *problem.search_ranges[name]))
-        for name, (low, high) in problem.bounds.items()
-        if name in guess
-    }
+    inside = {}
+    for name, (low, high) in problem.bounds.items():
+        if name in guess:
+            is_possible = low <= guess[name] <= high
+            inside[name] = (
+                guess[name] if is_possible else float(np.clip(guess[name], *problem.search_ranges[name]))
+            )
     return system.with_values(inside)
 
 
@@ -112,9 +115,9 @@ def _solve(regression: Regression, instruments: Regression) -> tuple[Array, Arra
     """The coefficients, the inverse of Z'X, and Z."""
     z = instruments.regressors * regression.usable[..., None]
     flat = z.reshape(regression.design.shape)
-    rows, columns = np.linalg.norm(flat, axis=0) + 1e-300, np.linalg.norm(regression.design, axis=0) + 1e-300
+    rows, columns = np.linalg.norm(flat, axis=0) + TINY, np.linalg.norm(regression.design, axis=0) + TINY
     cross = (flat / rows).T @ (regression.design / columns)
-    if not (np.isfinite(cross).all() and np.linalg.cond(cross) < 1e13):
+    if not (np.isfinite(cross).all() and np.linalg.cond(cross) < _WORST_CONDITION):
         raise Unsolvable(_WEAK)
     inverse = np.linalg.inv(cross) / rows / columns[:, None]
     return inverse @ (flat.T @ regression.target.ravel()), inverse, z
@@ -157,10 +160,12 @@ def _whitening_filter(residuals: Array, order: int) -> Array:
     """1, -a1, -a2... by the Yule-Walker equations, whose solution is always stable."""
     covariances = np.array([residuals[lag:] @ residuals[: residuals.size - lag] for lag in range(order + 1)])
     best, least = np.eye(order + 1)[0], np.inf
-    for size in range(order + 1 if covariances[0] > 0 else 0):
+    if not covariances[0] > 0:
+        return np.asarray(best)
+    for size in range(order + 1):
         lags = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
         weights = np.append(1.0, -np.linalg.solve(covariances[lags], covariances[1 : size + 1]))
-        aic = residuals.size * np.log(abs(weights @ covariances[: size + 1]) + 1e-300) + 2 * size
+        aic = residuals.size * np.log(abs(weights @ covariances[: size + 1]) + TINY) + 2 * size
         if aic < least:
             best, least = np.pad(weights, (0, order - size)), aic
     return np.asarray(best)

@@ -1,4 +1,5 @@
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,11 @@ from episweep_plugins.estimators.regression._regression import Regression, Unsol
 _DIVERGED = (
     "the recursion diverged: it remembers too little to determine {}; raise estimator.forgetting towards 1"
 )
+
+_SCHEDULE_ROWS = 20  # The rows over which the schedule's forgetting fades by a factor of e.
+_LEAST_ROWS_PER_COEFFICIENT = 2
+_JUST_BEFORE = 1e-9  # A step that ends on an edge belongs to the phase before it.
+_NORMAL_95 = 1.96
 
 
 @dataclass
@@ -39,7 +45,7 @@ class RecursiveLeastSquares(EquationEstimator):
         steps = np.arange(regression.times.size)
         first = min(max(self.initial_points - 2, 0), steps[-1])
         factors = (
-            1 - np.exp(-(steps + 1) / 20 - 1)
+            1 - np.exp(-(steps + 1) / _SCHEDULE_ROWS - 1)
             if self.forgetting == "schedule"
             else np.full(steps.size, self.forgetting)
         )
@@ -48,15 +54,17 @@ class RecursiveLeastSquares(EquationEstimator):
 
         # The recursion's last value is this weighted fit, which is solved once more for accuracy.
         remembered = weights.sum() ** 2 / (weights @ weights)
+        forgets = weights.min() < 1
+        rows_needed = _LEAST_ROWS_PER_COEFFICIENT * len(regression.exponents)
         try:
-            if remembered * regression.target.shape[1] < 2 * len(regression.exponents) and weights.min() < 1:
+            if forgets and remembered * regression.target.shape[1] < rows_needed:
                 raise Unsolvable
             estimate = fit_least_squares(problem, regression.weighted(weights))
         except Unsolvable:
-            if weights.min() == 1:
+            if not forgets:
                 raise
             raise Unsolvable(_DIVERGED.format("the parameters")) from None
-        if weights.min() < 1:
+        if forgets:
             estimate = dataclasses.replace(
                 estimate, dof=min(estimate.dof, max(round(np.sqrt(remembered)), 2))
             )
@@ -72,6 +80,7 @@ class RecursiveLeastSquares(EquationEstimator):
 
 
 def _vague(estimate: Estimate) -> set[str]:
+    """The parameters that lie within two standard errors of zero."""
     assert estimate.covariance is not None
     variances = zip(estimate.parameters.items(), estimate.covariance.diagonal(), strict=True)
     return {name for (name, value), variance in variances if not 4 * variance < value**2}
@@ -87,7 +96,7 @@ def _paths(problem: Problem, regression: Regression, factors: Array, first: int)
     outer = scale[:, :, None] * scale[:, None, :]
     balanced = moments / outer + np.eye(active.shape[1]) * ~active[:, None, :]
     determined = np.linalg.eigvalsh(balanced)[:, 0] > SINGULAR
-    inverses = np.linalg.pinv(balanced, 1e-15, hermitian=True) / outer
+    inverses = np.linalg.pinv(balanced, rcond=1e-15, hermitian=True) / outer
     coefficients = np.einsum("skl,sl->sk", inverses, _discounted(np.einsum("sek,se->sk", x, y), factors))
     fitted = coefficients[np.maximum(np.arange(len(y)), first)]
     scores = np.einsum("sek,se->sk", x, y - np.einsum("sek,sk->se", x, fitted))
@@ -95,7 +104,7 @@ def _paths(problem: Problem, regression: Regression, factors: Array, first: int)
 
     system, names = problem.system, regression.names
     values, errors = np.full((2, len(y), len(names)), np.nan)
-    phases = system.phase_at(regression.times - 1e-9)
+    phases = system.phase_at(regression.times - _JUST_BEFORE)
     for *pattern, phase in np.unique(np.column_stack([active, phases]), axis=0):
         rows = (active == pattern).all(axis=1) & (phases == phase) & determined
         powers = recovery(regression.exponents, np.where(pattern, (coefficients[-1] * scale[-1]) ** 2, -1.0))
@@ -111,7 +120,7 @@ def _paths(problem: Problem, regression: Regression, factors: Array, first: int)
             / np.where(coefficients[rows] == 0, 1.0, coefficients[rows])[:, None]
         )
         errors[rows] = np.sqrt(np.abs(np.einsum("snk,skl,snl->sn", slopes, covariances[rows], slopes)))
-    columns = zip(names, values[first:].T, 1.96 * errors[first:].T, strict=True)
+    columns = zip(names, values[first:].T, _NORMAL_95 * errors[first:].T, strict=True)
     return {
         name: Curve(regression.times[first:], v, v - half, v + half)
         for name, v, half in columns
@@ -129,7 +138,7 @@ def _discounted(terms: Array, factors: Array) -> Array:
 
 def _draw(paths: Mapping[str, Curve], figure: Any) -> None:
     columns = min(len(paths), 4)
-    rows = -(-len(paths) // columns)
+    rows = math.ceil(len(paths) / columns)
     figure.set_size_inches(max(3 * columns, 5), 2.4 * rows + 0.3)
     figure.suptitle("Parameter paths, with 95% bands")
     for i, (name, path) in enumerate(paths.items()):

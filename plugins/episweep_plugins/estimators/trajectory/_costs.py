@@ -1,6 +1,7 @@
 """The adjoint method's two costs, both as weighted sums of squares at nodes."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -11,6 +12,7 @@ from episweep import Problem
 from episweep_plugins._types import Array
 
 _LEAST_PIECES = 100
+_NODES_PER_PIECE = 3
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,9 @@ def integral(problem: Problem) -> Cost:
     edges = [
         system.values[name] for name in system.edges if times[0] < system.values.get(name, np.inf) < times[-1]
     ]
-    parts = -(-_LEAST_PIECES // max(times.size - 1, 1))
+    parts = math.ceil(_LEAST_PIECES / max(times.size - 1, 1))
     cuts = np.unique([*np.concatenate([np.linspace(a, b, parts + 1) for a, b in pairwise(times)]), *edges])
-    offsets, shares = np.polynomial.legendre.leggauss(3)
+    offsets, shares = np.polynomial.legendre.leggauss(_NODES_PER_PIECE)
     nodes = (cuts[:-1, None] + np.diff(cuts)[:, None] * (offsets + 1) / 2).ravel()
     weights = (np.diff(cuts)[:, None] * shares / 2).ravel()
 

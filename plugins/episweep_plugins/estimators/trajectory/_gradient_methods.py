@@ -5,9 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep_plugins._types import Array
+from episweep_plugins._types import TINY, Array
 
 Objective = Callable[[Array], tuple[float, Array]]
+_WALL = 1e6  # The cost, relative to the first, that stands for a point with no solution.
+_SUFFICIENT_FALL = 0.1  # Armijo's condition: the share of the predicted fall that a step must achieve.
+_STEP_GROWTH = 1.5
+_SHORTEST_STEP = 1e-12
+_ON_BOUND = 1e-9
 
 
 def minimise(
@@ -24,18 +29,20 @@ def minimise(
 
     def scaled(u: Array) -> tuple[float, Array]:
         cost, gradient = objective(z + basis @ u)
+        if cost < _WALL * first:
+            return cost / first, gradient @ basis / first
         # A finite value lets a line search back away from a point that has no solution.
-        return (cost / first, gradient @ basis / first) if cost < 1e6 * first else (1e6, u * 2e6 / (u @ u))
+        return _WALL, u * (2 * _WALL) / (u @ u)
 
-    end, costs = (_lbfgs if method == "lbfgs" else _steepest)(scaled, low, high, iterations)
+    descend = _lbfgs if method == "lbfgs" else _steepest
+    end, costs = descend(scaled, low, high, iterations)
     return np.clip(z + basis @ end, lower, upper), [first, *(first * cost for cost in costs)]
 
 
 def _whitening(hessian: Array, bounded: NDArray[np.bool_]) -> Array:
     """Makes the Hessian nearly the identity, while each bounded unknown stays one coordinate of its own."""
-    hessian = hessian + np.diag(
-        1e-10 * hessian.diagonal() + 1.0
-    )  # Keeps the first steps short where it is flat.
+    # The ridge keeps the first steps short where the cost is flat.
+    hessian = hessian + np.diag(1e-10 * hessian.diagonal() + 1.0)
     b, c = np.flatnonzero(bounded), np.flatnonzero(~bounded)
     basis = np.zeros(hessian.shape)
     follow = np.linalg.solve(hessian[np.ix_(c, c)], hessian[np.ix_(c, b)])
@@ -71,11 +78,11 @@ def _steepest(objective: Objective, low: Array, high: Array, iterations: int) ->
     u, step = np.zeros(low.size), 1.0
     cost, gradient = objective(u)
     costs: list[float] = []
-    while len(costs) < iterations and step > 1e-12:
+    while len(costs) < iterations and step > _SHORTEST_STEP:
         trial = np.clip(u - step * gradient, low, high)
         attempt = objective(trial)
-        if attempt[0] < cost + 0.1 * gradient @ (trial - u):
-            u, (cost, gradient), step = trial, attempt, 1.5 * step
+        if attempt[0] < cost + _SUFFICIENT_FALL * gradient @ (trial - u):
+            u, (cost, gradient), step = trial, attempt, _STEP_GROWTH * step
             costs.append(cost)
         else:
             step /= 2
@@ -86,8 +93,8 @@ def remaining_gain(
     z: Array, lower: Array, upper: Array, gradient: Array, hessian: Array
 ) -> tuple[float, float]:
     """Twice what a Gauss-Newton step would take off the cost, and that step's length."""
-    free = ~(((z <= lower + 1e-9) & (gradient > 0)) | ((z >= upper - 1e-9) & (gradient < 0)))
+    free = ~(((z <= lower + _ON_BOUND) & (gradient > 0)) | ((z >= upper - _ON_BOUND) & (gradient < 0)))
     hessian = hessian[np.ix_(free, free)]
-    ridge = np.diag(1e-12 * hessian.diagonal() + 1e-14 * hessian.max(initial=0) + 1e-300)
+    ridge = np.diag(1e-12 * hessian.diagonal() + 1e-14 * hessian.max(initial=0) + TINY)
     step = np.linalg.solve(hessian + ridge, gradient[free])
     return float(step @ gradient[free]), float(np.abs(step).max(initial=0))

@@ -9,11 +9,23 @@ import numpy as np
 from episweep import Estimate, Kind, Problem
 from episweep.stats import Transform, invert
 from episweep_plugins._covariance import sandwich
-from episweep_plugins._types import Array
+from episweep_plugins._types import TINY, Array
 from episweep_plugins.estimators.trajectory._costs import Cost
 from episweep_plugins.estimators.trajectory._gradient_methods import minimise, remaining_gain
 
 _ROUNDS = 40
+_ITERATIONS_PER_ROUND = 60
+# The weight of the penalty, as a share of the squared data: the first, and the least.
+_FIRST_ROUGHNESS = 1e-3
+_LEAST_ROUGHNESS = 1e-14
+_MOST_WEIGHT_CHANGE = 30  # The factor by which a round may move that weight.
+_SETTLED_RATIO = 1.25  # A weight within this factor of the wanted one stays.
+_LEAST_FLEXIBILITY = 1e-3  # Effective parameters in the penalised directions.
+# The optimum is reached when the remaining gain is this share of the variance or of the squared data,
+# or when the remaining step is this short.
+_NEGLIGIBLE_GAIN = 0.05
+_EXACT_FIT = 1e-14
+_NEGLIGIBLE_STEP = 1e-6
 
 
 class VaryingRates:
@@ -75,7 +87,7 @@ class VaryingRates:
     def fit(self, cost: Cost, roughness: float | None, method: str, iterations: int) -> Estimate:
         """From stiff to flexible, which avoids false optima. `roughness` or the data say where to stop."""
         size = float(cost.weights @ cost.nodes.observed**2)
-        z, weight, settled = self.start, 1e-3 * size, False
+        z, weight, settled = self.start, _FIRST_ROUGHNESS * size, False
         costs: list[float] = []
         rank, rows = np.linalg.matrix_rank(self.penalty), self.problem.observed.size
         for _ in range(_ROUNDS):
@@ -96,19 +108,37 @@ class VaryingRates:
             if costs:
                 # Fellner and Schall's update, whose fixed point maximises the marginal likelihood.
                 supported = (
-                    max(used - (z.size - rank), 1e-3) * variance / (float(z @ self.penalty @ z) + 1e-300)
+                    max(used - (z.size - rank), _LEAST_FLEXIBILITY)
+                    * variance
+                    / (float(z @ self.penalty @ z) + TINY)
                 )
-                wanted = np.clip(supported, 1e-14 * size, size) if roughness is None else roughness * size
+                wanted = (
+                    np.clip(supported, _LEAST_ROUGHNESS * size, size)
+                    if roughness is None
+                    else roughness * size
+                )
                 gain, length = remaining_gain(
                     z, self.lower, self.upper, residuals @ jacobian + weight * self.penalty @ z, hessian
                 )
-                near = 0.8 < wanted / weight < 1.25 if roughness is None else wanted == weight
-                settled = bool(near and (gain <= max(0.05 * variance, 1e-14 * size) or length < 1e-6))
+                if roughness is None:
+                    weight_stays = 1 / _SETTLED_RATIO < wanted / weight < _SETTLED_RATIO
+                else:
+                    weight_stays = wanted == weight
+                negligible = max(_NEGLIGIBLE_GAIN * variance, _EXACT_FIT * size)
+                settled = bool(weight_stays and (gain <= negligible or length < _NEGLIGIBLE_STEP))
                 if settled or len(costs) > iterations:
                     break
-                weight = float(np.clip(wanted, weight / 30, weight * 30))
+                weight = float(np.clip(wanted, weight / _MOST_WEIGHT_CHANGE, weight * _MOST_WEIGHT_CHANGE))
             hessian = information + weight * self.penalty
-            z, more = minimise(self.objective(cost, weight), z, self.lower, self.upper, hessian, method, 60)
+            z, more = minimise(
+                self.objective(cost, weight),
+                z,
+                self.lower,
+                self.upper,
+                hessian=hessian,
+                method=method,
+                iterations=_ITERATIONS_PER_ROUND,
+            )
             costs += more
 
         lost = np.isinf(inverse.diagonal()).any()
@@ -117,10 +147,13 @@ class VaryingRates:
         )
         full = Estimate(self.problem.named(point), covariance=covariance, dof=max(round(rows - used), 1))
         at = [self.problem.unknowns.index(name) for name in self.steady.unknowns]
-        remarks = ["did not converge; raise estimator.iterations, or set estimator.roughness"] * (not settled)
-        remarks += [
-            "the data cannot determine these varying rates; shorten estimator.vary or set fit.fixed"
-        ] * int(lost)
+        remarks = []
+        if not settled:
+            remarks.append("did not converge; raise estimator.iterations, or set estimator.roughness")
+        if lost:
+            remarks.append(
+                "the data cannot determine these varying rates; shorten estimator.vary or set fit.fixed"
+            )
         curves = self.problem.curves(full)
         last = {
             f"{name}_last": curve
@@ -130,8 +163,8 @@ class VaryingRates:
         return Estimate(
             {name: full.parameters[name] for name in self.steady.unknowns}
             | {name: curve.values[-1] for name, curve in last.items()},
-            "ok" if settled and not lost else "not_converged",
-            "; ".join(remarks),
+            status="ok" if settled and not lost else "not_converged",
+            message="; ".join(remarks),
             intervals={
                 name: (-np.inf, np.inf) if c.lower is None or c.upper is None else (c.lower[-1], c.upper[-1])
                 for name, c in last.items()

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 from annotated_types import Ge, Le
 
-from episweep import ConfigError, Estimate, Estimator, Problem
+from episweep import ConfigError, Estimate, Estimator, Kind, Problem
 from episweep.stats import Descent, Transform, is_patterned, search
 from episweep_plugins._types import Array, Count, Positive
 from episweep_plugins.estimators.trajectory._costs import Cost, integral, summed
@@ -15,6 +15,10 @@ from episweep_plugins.estimators.trajectory._least_squares import least_squares_
 from episweep_plugins.estimators.trajectory._varying import VaryingRates
 
 _RESTARTS = 8
+_LEAST_ITERATIONS_PER_RESTART = 100
+_NEGLIGIBLE_STEP = 1e-7
+_EXACT_FIT = 1e-18  # The share of the squared data below which residuals are the solver's error.
+_STALLED = 1e-9  # A restart that takes less than this share off the cost has stalled.
 
 
 @dataclass
@@ -43,7 +47,7 @@ class Adjoint(Estimator):
     roughness: Positive | None = None
 
     def unmet(self, problem: Problem) -> str | None:
-        rates = [name for name in problem.unknowns if name in problem.model.parameters]
+        rates = [name for name, quantity in problem.quantities.items() if quantity.kind is Kind.PARAMETER]
         for name in self.vary:
             if name not in rates:
                 raise ConfigError.unknown("rate in estimator.vary", name, rates)
@@ -81,7 +85,7 @@ class Adjoint(Estimator):
             inside = transform.point(np.clip(best.z, *transform.ranges))
             start = problem.named(np.where(np.isin(problem.unknowns, self.vary), inside, point))
             rates = VaryingRates(
-                problem, start, list(dict.fromkeys(self.vary)), self.basis, self.coefficients
+                problem, start, vary=list(dict.fromkeys(self.vary)), basis=self.basis, size=self.coefficients
             )
             return rates.fit(self._cost(rates.problem), self.roughness, self.optimiser, self.iterations)
         jacobian = best.jacobian / transform.decode(best.z)[1]
@@ -117,19 +121,40 @@ class Adjoint(Estimator):
             jacobian = jacobian * slopes
             squares = float(residuals @ residuals)
             if not np.isfinite(jacobian).all():
-                return Descent(z, [np.inf], False, residuals, jacobian)
+                return Descent(z, [np.inf], converged=False, residuals=residuals, jacobian=jacobian)
             gain, length = remaining_gain(z, lower, upper, residuals @ jacobian, jacobian.T @ jacobian)
-            exact = length < 1e-7 or squares < 1e-18 * float(cost.weights @ cost.nodes.observed**2)
-            stalled = squares > (1 - 1e-9) * before
-            last = stalled or restart == _RESTARTS or len(costs) > self.iterations
-            # The gain is the squared distance to the optimum, in standard errors.
-            converged = (
-                gain <= (1.0 if stalled else 0.01 if last else 1e-6) * squares / residuals.size or exact
+            exact = length < _NEGLIGIBLE_STEP or squares < _EXACT_FIT * float(
+                cost.weights @ cost.nodes.observed**2
             )
+            stalled = squares > (1 - _STALLED) * before
+            last = stalled or restart == _RESTARTS or len(costs) > self.iterations
+            allowed = _allowed_distance(stalled=stalled, last=last)
+            converged = exact or gain <= allowed * squares / residuals.size
             if converged or last:
                 break
             before = squares
-            budget = min(self.iterations + 1 - max(len(costs), 1), max(self.iterations // 4, 100))
-            z, more = minimise(objective, z, lower, upper, jacobian.T @ jacobian, self.optimiser, budget)
-            costs += more[bool(costs) :]
+            budget = min(
+                self.iterations + 1 - max(len(costs), 1),
+                max(self.iterations // 4, _LEAST_ITERATIONS_PER_RESTART),
+            )
+            z, more = minimise(
+                objective,
+                z,
+                lower,
+                upper,
+                hessian=jacobian.T @ jacobian,
+                method=self.optimiser,
+                iterations=budget,
+            )
+            costs += more[1:] if costs else more  # A restart begins with the cost at which the last ended.
         return Descent(z, costs or [squares / 2], converged, residuals, jacobian)
+
+
+def _allowed_distance(*, stalled: bool, last: bool) -> float:
+    """The squared distance to the optimum, in standard errors, that counts as converged.
+
+    It is strict while another restart can still get closer.
+    """
+    if stalled:
+        return 1.0
+    return 0.01 if last else 1e-6
