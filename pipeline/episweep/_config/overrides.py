@@ -24,7 +24,7 @@ _REMOVABLE_FROM_HYDRA = re.compile(r"hydra\.(sweeper\.params\..+|launcher\.[^_].
 # Their values are text even when they look like numbers, functions or interpolations.
 _TEXT = re.compile(
     r"output|tracking\.(uri|experiment)|.*[._](path|column)|streams\.\w+\.formula|"
-    r"data\.(time|region|sheet|time_format|(observe|where)\..*)"
+    r"data\.(time|region|sheet|time_format|interpolate|(observe|where|inputs)\..*)"
 )
 
 

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from episweep import ConfigError, DataGenerator, Dataset, System
-from episweep_plugins.data._reading.options import FileOptions
+from episweep_plugins.data._reading.options import FileOptions, ForSystem
+
+_ONE_COUNT = "A line list gives one count. Observe one new_X or cum_X, as in data.observe.new_I=cases."
 
 
 @dataclass
@@ -14,18 +16,20 @@ class File(FileOptions, DataGenerator):
 
     path, sheet: the file, and its sheet, or its file in an archive, when several would do.
     time: the column of times, or [YEAR,WEEK]. Not needed for a single column of dates, or dates as columns.
-    observe: per observable (X, new_X, cum_X) its column, or several to add up.
+    observe: per observable (X, new_X, cum_X or a stream) its column, or several to add up.
     t0: the time of the initial state. Default: the first row. start, end: the rows to keep.
     region_column, region: one region of many, or all.
     where: per column, the value or the values of the rows to keep.
     line_list: each row is one case.
     population_column, populations: each region's population: a column, a mapping or a file.
+    inputs: per input of the model, its column. A value holds until the next one.
+    interpolate: the inputs whose values are joined by lines instead.
     truth: per curve, such as Rt, a column of true values.
     encoding, decimal, time_format: for when the file does not settle them. time_format is day_first,
         month_first, week (ISO), mmwr_week, month, number or a pattern such as %d.%m.%Y.
     missing: further texts that mean a missing value.
     duplicates: for several rows per time: error, sum, first or last.
-    gaps: an absent or blank new_X is missing, zero, or accumulated in the next count.
+    gaps: an absent or blank count is missing, zero, or accumulated in its column's next count.
     negative: a negative count or falling total becomes missing or zero, is subtracted from the counts
         before it, is kept, or is an error.
     interval, dated: the days that a row counts, and whether its date is their start or end.
@@ -38,11 +42,13 @@ class File(FileOptions, DataGenerator):
 
         if not self.path:
             raise ConfigError("No file is named. Set data.path=FILE.")
-        counts_rows = len(self.observed) <= 1 and all(n.startswith(("new_", "cum_")) for n in self.observed)
-        if self.line_list and (self.truth or not counts_rows):
-            raise ConfigError(
-                "A line list gives one count. Observe one new_X or cum_X, as in data.observe.new_I=cases."
-            )
+        if self.line_list and (self.truth or len(self.observed) > 1):
+            raise ConfigError(_ONE_COUNT)
+        for name in self.interpolate:
+            if name not in self.input_columns:
+                raise ConfigError(
+                    f"data.interpolate names {name}, which has no column. Set data.inputs.{name}=COLUMN."
+                )
         if self.line_list and self.duplicates:
             raise ConfigError("A line list counts every row. Leave out data.duplicates.")
         if self.region is not None and self.region_column is None:
@@ -59,7 +65,7 @@ class File(FileOptions, DataGenerator):
         self._check_observed()
         if self.region_column is None or self.region not in (None, "all", "*"):
             return [{}]
-        if not (names := region_names(read_entries(self))):
+        if not (names := region_names(read_entries(ForSystem.of(self, system=None)))):
             raise ConfigError(
                 f"The column {self.region_column} names no region. Choose another data.region_column."
             )
@@ -69,7 +75,17 @@ class File(FileOptions, DataGenerator):
         from episweep_plugins.data._reading.assembly import read_dataset
 
         self._check_observed()
-        return read_dataset(self)
+        options = ForSystem.of(self, system) if system else self
+        if self.line_list and not all(stream.counts and stream.trials is None for stream in options.streams):
+            raise ConfigError(_ONE_COUNT)
+        for name in self.input_columns:
+            if system and name not in system.model.inputs:
+                if not system.model.inputs:
+                    raise ConfigError(
+                        f"The model has no inputs. Declare {name} as one, or leave out data.inputs.{name}."
+                    )
+                raise ConfigError.unknown("input in data.inputs:", name, system.model.inputs)
+        return read_dataset(options)
 
     def describe(self) -> tuple[Sequence[str], Mapping[str, Any]] | None:
         from episweep_plugins.data._reading.description import describe

@@ -4,18 +4,19 @@ import datetime
 
 import numpy as np
 
-from episweep import ConfigError, Dataset, Observations
+from episweep import ConfigError, Dataset, Input, Observations
 from episweep_plugins.data._reading.corrections import correct
 from episweep_plugins.data._reading.entries import read_entries
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.periods import periods
 from episweep_plugins.data._reading.populations import population
 from episweep_plugins.data._reading.selection import select, time_of
+from episweep_plugins.data._reading.trials import trials_of
 
 
 def read_dataset(options: FileOptions) -> Dataset:
     series = select(read_entries(options), options)
-    counted = periods(series, options)
+    shared, counted = periods(series, options)
     keep, dated = series.inside, series.entries.dated
     if not keep.any():
         raise ConfigError(
@@ -29,17 +30,21 @@ def read_dataset(options: FileOptions) -> Dataset:
             f"data.t0={options.t0} lies after the last row. Choose the time at which the outbreak starts."
         )
 
-    baseline = {}
-    for name in options.observed:
-        if name.startswith(("new_", "cum_")):
+    baseline, own_periods = {}, {}
+    for stream in options.streams:
+        name, has_trials = stream.name, stream.trials is not None
+        if stream.counts and not has_trials:
             correct(series, name, options, keep)
         column = series.values[name]
         if not np.isfinite(column[keep]).any():
             of_region = f" of {series.region}" if series.region else ""
             raise ConfigError(f"{name} has no values in these rows{of_region}. Check data.observe.")
-        until_t0 = column[(counted[:, 1] <= t0) & np.isfinite(column)]
-        if name.startswith("cum_") and until_t0.size:
+        until_t0 = column[(counted[name][:, 1] <= t0) & np.isfinite(column)]
+        if stream.is_total and not has_trials and until_t0.size:
             baseline[name] = float(until_t0[-1])
+        has_value = keep & np.isfinite(column)
+        if not np.allclose(counted[name][has_value] - shared[has_value], 0):
+            own_periods[name] = counted[name][keep]
 
     zero = 0.0
     if dated:
@@ -47,10 +52,12 @@ def read_dataset(options: FileOptions) -> Dataset:
     observations = Observations(
         times=series.times[keep] - zero,
         values={name: series.values[name][keep] for name in options.observed},
-        periods=counted[keep] - zero,
+        periods=shared[keep] - zero,
         origin=datetime.date.fromordinal(int(zero)) if dated else None,
         baseline=baseline,
         unit=series.entries.unit,
+        own_periods={name: own - zero for name, own in own_periods.items()},
+        trials={name: trials[keep] for name, trials in trials_of(series, options).items()},
     )
     if observations.unit != "day":
         series.notes.append(f"time counts {observations.unit}s, so rates are per {observations.unit}")
@@ -61,4 +68,8 @@ def read_dataset(options: FileOptions) -> Dataset:
         population=population(series, options),
         region=series.region,
         notes=tuple(series.notes),
+        inputs={
+            name: Input.column(times - zero, values, linear=name in options.interpolate)
+            for name, (times, values) in series.inputs.items()
+        },
     )

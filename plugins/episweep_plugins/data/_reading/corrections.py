@@ -14,20 +14,28 @@ _FEW_FALLS, _SHARE_OF_FALLS = 3, 0.2  # A running total may have either.
 
 
 def correct(series: Series, name: str, options: FileOptions, inside: NDArray[np.bool_]) -> None:
-    """Apply data.negative to one new_X or cum_X, and report what it met in the rows `inside` the cut."""
-    column, rule, cumulative = series.values[name], options.negative, name.startswith("cum_")
+    """Apply data.negative to one count or total, and report what it met in the rows `inside` the cut."""
+    stream = options.stream(name)
+    column, rule, cumulative = series.values[name], options.negative, stream.is_total
     present = np.flatnonzero(np.isfinite(column))
     counts = np.diff(column[present], prepend=0.0) if cumulative else column[present]
     if not cumulative and counts.size > LONG_RISE and (np.diff(counts) >= 0).all() and counts[-1] > counts[0]:
-        series.notes.append(f"{name} never falls; if it is a running total, observe cum_{name[4:]} instead")
+        total = options.total_of(name) or "a cum_X"
+        remedy = f"observe {total}" if stream.formula == name else f"use {total} in streams.{name}.formula"
+        series.notes.append(f"{name} never falls; if it is a running total, {remedy} instead")
     falls = counts < 0
     if not falls.any():
         return
     if cumulative and falls.sum() > max(_FEW_FALLS, _SHARE_OF_FALLS * counts.size) and rule != "keep":
+        remedy = (
+            f"Observe {stream.increments}"
+            if stream.formula == name
+            else f"Use a new_X in streams.{name}.formula"
+        )
         raise series.error(
             present[falls.argmax()],
             f"{name} falls {falls.sum()} times, so it is no running total. "
-            f"Observe new_{name[4:]}, or set data.negative=keep.",
+            f"{remedy}, or set data.negative=keep.",
         )
     met = present[falls & inside[present]]
     what = "falls" if cumulative else "is negative"

@@ -25,8 +25,8 @@ from episweep_plugins.data._reading.labels import (
 )
 from episweep_plugins.data._reading.numbers import parse_numbers
 from episweep_plugins.data._reading.options import FileOptions
-from episweep_plugins.data._reading.periods import commonest
 from episweep_plugins.data._reading.repeats import likeliest_value
+from episweep_plugins.data._reading.rhythms import commonest
 from episweep_plugins.data._reading.selection import region_names
 from episweep_plugins.data._reading.source import visible
 from episweep_plugins.data._reading.table import Table

@@ -24,6 +24,14 @@ _BEGINS_AS_A_TIME = re.compile(r"\d+([-./]\d|\W*$|\.? \w{3,9} \d\d)|\w{3,9} \d\d
 POPULATION = "population of the region"
 
 
+def input_key(name: str) -> str:
+    return f"input {name}"
+
+
+def trials_key(name: str) -> str:
+    return f"trials of {name}"
+
+
 class Part(NamedTuple):
     """A column, with each entry's value, and 1 where its cell is no number."""
 
@@ -43,7 +51,7 @@ class Entries:
     rows: NDArray[np.int64]
     times: Array
     all_times: Array  # The distinct times of the whole file, in order.
-    parts: dict[str, list[Part]]  # Per observable, true curve or POPULATION: the columns to add up.
+    parts: dict[str, list[Part]]  # The columns to add up, per observable and whatever else is read.
     regions: Column | None
     used: set[str]  # The names of the columns that hold the times, values and regions.
     dated: bool
@@ -89,18 +97,32 @@ def read_entries(options: FileOptions) -> Entries:
 def _wanted(options: FileOptions) -> dict[str, list[str]]:
     wanted = {} if options.line_list else options.observed
     wanted |= {name: [column] for name, column in options.truth.items()}
+    wanted |= {key: [column] for key, (_, column) in _further_columns(options).items()}
     return wanted | ({POPULATION: [options.population_column]} if options.population_column else {})
 
 
+def _further_columns(options: FileOptions) -> dict[str, tuple[str, str]]:
+    """For each input and each stream's trials, the setting and the column that it names."""
+    inputs = {input_key(name): (f"data.inputs.{name}", text) for name, text in options.input_columns.items()}
+    return inputs | {
+        trials_key(stream.name): (f"streams.{stream.name}.trials", stream.trials)
+        for stream in options.streams
+        if isinstance(stream.trials, str)
+    }
+
+
 def _numbers(table: Table, column: Column, name: str, options: FileOptions) -> tuple[Array, Array]:
-    are_counts = name.startswith(("new_", "cum_", POPULATION))
+    are_counts = name in (POPULATION, *map(trials_key, options.observed))
+    if name in options.observed:
+        are_counts = options.is_whole(name)
     return parse_numbers(table, column, options.decimal, options.missing, are_counts=are_counts)
 
 
 def _long(table: Table, options: FileOptions, wanted: dict[str, list[str]], region: list[int]) -> Entries:
+    settings = {key: setting for key, (setting, _) in _further_columns(options).items()}
     positions = {
         name: [
-            table.position(part, "data.observe")
+            table.position(part, settings.get(name, "data.observe"))
             for text in given
             for part in ([text] if table.has(text) else text.split("+"))
         ]
@@ -182,6 +204,11 @@ def _wide(table: Table, options: FileOptions, wanted: dict[str, list[str]], regi
         raise ConfigError(
             f"'{table.path}' has dates as columns, and so holds one observable. "
             "Name just one in data.observe."
+        )
+    if further := [setting for setting, _ in _further_columns(options).values()]:
+        raise ConfigError(
+            f"'{table.path}' has dates as columns, and so has no column for {further[0]}. "
+            "Use a file with one row per time."
         )
     positions = [i for i, name in enumerate(table.header) if looks_like_date(name)]
     try:

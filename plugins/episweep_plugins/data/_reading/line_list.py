@@ -16,11 +16,12 @@ _FEWEST_WEEKS = 5  # So many dates do not fall on one weekday by chance.
 
 def count_cases(series: Series, options: FileOptions) -> Series:
     """Every region and filter gets the times of the whole file, so that its last zeros are not lost."""
-    times = _grid(series.entries, options.interval)
+    (stream,) = options.streams
+    times = _grid(series.entries, stream.interval or options.interval)
     slots = np.searchsorted(times, series.times, side="right") - 1
     counts = np.bincount(slots, minlength=times.size).astype(float)
     nearest = np.minimum(np.searchsorted(series.times, times), series.times.size - 1)
-    values = {name: counts.cumsum() if name.startswith("cum_") else counts for name in options.observed}
+    values = {stream.name: counts.cumsum() if stream.is_total else counts}
     if POPULATION in series.values:
         values[POPULATION] = series.values[POPULATION][nearest]
     binned = not np.isin(series.entries.all_times, times).all()

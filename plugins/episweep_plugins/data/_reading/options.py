@@ -2,11 +2,13 @@
 
 import datetime
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-from episweep import ConfigError
-from episweep_plugins._types import Positive
+from episweep import ConfigError, Stream, System
+from episweep_plugins._types import ADDED, Positive
+
+_OF_WHOLE_NUMBERS = ("poisson", "negative_binomial", "binomial", "beta_binomial")
 
 
 @dataclass
@@ -32,8 +34,10 @@ class FileOptions:
     negative: Literal["missing", "subtract", "zero", "keep", "error"] = "missing"
     interval: Positive | None = None
     dated: Literal["start", "end"] | None = None
-    where: dict[str, Any] = field(default_factory=dict, metadata={"added": True})
-    line_list: bool = field(default=False, metadata={"added": True})
+    where: dict[str, Any] = field(default_factory=dict, metadata=ADDED)
+    line_list: bool = field(default=False, metadata=ADDED)
+    inputs: dict[str, str | None] = field(default_factory=dict, metadata=ADDED)
+    interpolate: list[str] = field(default_factory=list, metadata=ADDED)
 
     @property
     def time_columns(self) -> list[str]:
@@ -52,6 +56,51 @@ class FileOptions:
             for name, given in self.observe.items()
             if given
         }
+
+    @property
+    def input_columns(self) -> dict[str, str]:
+        """A null takes a preset's input away."""
+        return {name: column for name, column in self.inputs.items() if column}
+
+    @property
+    def streams(self) -> list[Stream]:
+        return [self.stream(name) for name in self.observed]
+
+    def stream(self, name: str) -> Stream:
+        return Stream.named(name)
+
+    def is_whole(self, name: str) -> bool:
+        """Whether an observable counts whole people, so that 1.020 is unlikely to be a fraction."""
+        stream = self.stream(name)
+        if stream.likelihood:
+            return stream.likelihood in _OF_WHOLE_NUMBERS
+        return stream.counts or stream.trials is not None
+
+    def total_of(self, name: str) -> str | None:
+        """The observable that is the running total of a count, if one is known."""
+        return None
+
+
+@dataclass
+class ForSystem(FileOptions):
+    """The options with the system that says what each observable is. None: that is not known yet."""
+
+    system: System | None = None
+
+    @classmethod
+    def of(cls, options: FileOptions, system: System | None) -> "ForSystem":
+        given = {option.name: getattr(options, option.name) for option in fields(FileOptions)}
+        return cls(**given, system=system)
+
+    def stream(self, name: str) -> Stream:
+        return self.system.stream(name) if self.system else super().stream(name)
+
+    def is_whole(self, name: str) -> bool:
+        return self.system is not None and super().is_whole(name)
+
+    def total_of(self, name: str) -> str | None:
+        totals = (self.stream(other) for other in (self.system.observables if self.system else ()))
+        return next((total.name for total in totals if total.is_total and total.increments == name), None)
 
 
 def _flattened(where: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, list[str]]]:

@@ -3,10 +3,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from episweep import Stream
 from episweep_plugins._types import Array
 from episweep_plugins.data._reading import names
 from episweep_plugins.data._reading.dates import UnclearDate, parse_dates
 from episweep_plugins.data._reading.options import FileOptions
+from episweep_plugins.data._reading.rhythms import (
+    check_no_overlap,
+    check_own_rhythm,
+    commonest,
+    own_periods,
+    own_step,
+)
 from episweep_plugins.data._reading.series import MOST_ROWS, Series
 
 _SHORTEST_MONTH, _USUAL_MONTH, _LONGEST_MONTH = 28, 30, 31
@@ -17,27 +25,75 @@ _ACCUMULATED = 1.6  # A count after a gap that is so many times its neighbours s
 _FEWEST_GAPS = 3  # To see a pattern in them.
 
 
-def periods(series: Series, options: FileOptions) -> Array:
-    """The begin and end of each row's count. With data.gaps=zero this adds the absent rows to the series."""
-    flows = [name for name in options.observed if name.startswith("new_")]
+def periods(series: Series, options: FileOptions) -> tuple[Array, dict[str, Array]]:
+    """The begin and end of each row's count, and the same for each observable.
+
+    With data.gaps=zero this adds the absent rows to the series.
+    """
+    counted = [stream for stream in options.streams if stream.counts]
+    flows = [stream.name for stream in counted if not stream.is_total]
     usual = options.interval or _usual_step(series, flows, options.gaps)
     monthly = series.entries.dated and (_are_months(series.times) or _are_months(series.times[series.inside]))
     rule = "accumulate" if monthly and options.gaps is None else options.gaps
+    steps = _own_steps(series, counted, options.gaps, usual)
+    flows = [name for name in flows if name not in steps]
+    without_trials = [name for name in flows if options.stream(name).trials is None]
     if flows and not monthly and rule != "accumulate":
         _check_rhythm(series, usual)
-        _check_gaps(series, flows[0], usual, rule)
-    if flows and rule == "zero":
-        _fill_with_zeros(series, flows, usual)
+        for name in flows:
+            is_settled = name not in without_trials or (rule is None and options.stream(name).interval)
+            _check_gaps(series, name, usual, "missing" if is_settled else rule, is_alone=len(counted) == 1)
+    if without_trials and rule == "zero":
+        _fill_with_zeros(series, without_trials, usual)
 
+    shared = _of_the_rows(series, options, flows[:1], usual, rule, monthly=monthly)
+    each = dict.fromkeys(options.observed, shared)
+    for name in flows[1:]:
+        each[name] = _of_the_rows(series, options, [name], usual, rule, monthly=monthly)
+    for name, step in steps.items():
+        each[name] = own_periods(
+            series, name, step, dated=_dated(series, options), accumulates=options.gaps == "accumulate"
+        )
+        if options.gaps != "accumulate" and not options.stream(name).is_total:
+            check_no_overlap(series, name, step)
+    series.notes[:] = dict.fromkeys(series.notes)
+    return shared, each
+
+
+def _own_steps(series: Series, counted: list[Stream], gaps: str | None, usual: float) -> dict[str, float]:
+    """The days that a value counts, for the streams whose rhythm is not that of the rows."""
+    steps = {}
+    for stream in counted:
+        if stream.interval:
+            if not np.isclose(stream.interval, usual):
+                steps[stream.name] = stream.interval
+        elif len(counted) > 1 and not stream.is_total:
+            if gaps != "accumulate":
+                check_own_rhythm(series, stream.name, usual, gaps)
+            elif step := own_step(series, stream.name):
+                steps[stream.name] = step
+    return steps
+
+
+def _dated(series: Series, options: FileOptions) -> str:
+    if not series.entries.dated:
+        return "end"
+    return options.dated or ("start" if series.entries.marks_the_start else "end")
+
+
+def _of_the_rows(
+    series: Series, options: FileOptions, flows: list[str], usual: float, rule: str | None, *, monthly: bool
+) -> Array:
+    """The periods of the one count in `flows`, or of the rows themselves if it is empty."""
     times = series.times
     accumulates = rule == "accumulate" or not flows
     begins = _since_last_report(series, flows, times[0] - usual, times) if accumulates else times - usual
-    counts_cases = any(name.startswith(("new_", "cum_")) for name in options.observed)
+    counts_cases = any(stream.counts for stream in options.streams)
     if not (counts_cases and series.entries.dated):
         return np.column_stack([begins, times])
 
     # A day's count ends at its date, so a period that starts on a date begins one day before it.
-    dated = options.dated or ("start" if series.entries.marks_the_start else "end")
+    dated = _dated(series, options)
     if accumulates and not monthly and dated == "start" and _last_until_the_next(series, flows, usual):
         series.notes.append("a row counts the days from its date until the next row's (data.dated=start)")
         ends = np.append(times[1:] - 1, _last_end(series, options, usual))
@@ -54,11 +110,6 @@ def periods(series: Series, options: FileOptions) -> Array:
         return np.column_stack([times - 1, np.where(is_next_month, following, times + _USUAL_MONTH) - 1])
     shift = usual - 1 if dated == "start" else 0
     return np.column_stack([begins + shift, times + shift])
-
-
-def commonest(steps: Array) -> float:
-    lengths, counts = np.unique(np.round(steps, 9), return_counts=True)
-    return float(lengths[counts.argmax()]) if steps.size else 1.0
 
 
 def _are_months(times: Array) -> bool:
@@ -137,8 +188,9 @@ def _last_end(series: Series, options: FileOptions, usual: float) -> float:
         return ends[-1]
     recent = np.diff(series.times)[-_FEWEST_GAPS:]
     if options.interval is None and np.ptp(recent) > 0 and series.inside[-1]:
-        for name in options.observed:
-            series.values[name][-1] = np.nan
+        for stream in options.streams:
+            if not stream.interval:
+                series.values[stream.name][-1] = np.nan
         series.notes.append(
             f"the last row, {series.when(-1)}, is taken as missing, as its length is unknown (data.interval)"
         )
@@ -165,8 +217,9 @@ def _check_rhythm(series: Series, usual: float) -> None:
     raise series.unsettled(at, message, likely={"gaps": "accumulate"}, why="the periods are of uneven length")
 
 
-def _check_gaps(series: Series, flow: str, usual: float, rule: str | None) -> None:
+def _check_gaps(series: Series, flow: str, usual: float, rule: str | None, *, is_alone: bool) -> None:
     """A gap may hide zeros, or be covered by the next count. Where one of these looks likely, ask."""
+    of_flow = "" if is_alone else f" of {flow}"
     present = np.flatnonzero(np.isfinite(series.values[flow]) & series.inside)
     counts = series.values[flow][present]
     spans = np.round(np.diff(series.times[present]) / usual)
@@ -179,23 +232,23 @@ def _check_gaps(series: Series, flow: str, usual: float, rule: str | None) -> No
         if (slowed or are_many) and counts.all() and _lacks_zeros(counts[np.append(after, after - 1)]):
             raise series.unsettled(
                 at,
-                f"{series.when(at)} follows a gap, and no count is 0, so times without a case seem to be "
-                "left out. Set data.gaps=zero if they are, else data.gaps=missing or accumulate.",
+                f"{series.when(at)} follows a gap, and no count{of_flow} is 0, so times without a case "
+                "seem to be left out. Set data.gaps=zero if they are, else data.gaps=missing or accumulate.",
                 likely={"gaps": "zero"},
                 why="no count is 0, so absent rows are taken as zeros",
             )
         if slowed or (are_many and np.median((counts[after] + 1) / (np.abs(around) + 1)) > _ACCUMULATED):
             raise series.unsettled(
                 at,
-                f"the count of {series.when(at)} follows a gap, and such counts seem to cover their gaps. "
-                "Set data.gaps=accumulate if they do, else data.gaps=missing or zero.",
+                f"the count of {series.when(at)} follows a gap, and such counts{of_flow} seem to cover their "
+                "gaps. Set data.gaps=accumulate if they do, else data.gaps=missing or zero.",
                 likely={"gaps": "accumulate"},
                 why="the counts after gaps seem to cover them",
             )
     times = series.times[series.inside]
     if absent := (round(np.ptp(times) / usual) + 1 - present.size if times.size else 0):
         series.notes.append(
-            f"{absent} counts are absent or blank, and are taken as {rule or 'missing'} (data.gaps)"
+            f"{absent} counts{of_flow} are absent or blank, and are taken as {rule or 'missing'} (data.gaps)"
         )
 
 

@@ -1,18 +1,22 @@
 """One region's series from the entries: one row per time, in order."""
 
+import dataclasses
+
 import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
 from episweep_plugins._types import Array
 from episweep_plugins.data._reading.advice import Unsettled
-from episweep_plugins.data._reading.entries import Entries
+from episweep_plugins.data._reading.entries import Entries, Part, input_key
 from episweep_plugins.data._reading.filters import filtered_columns, near_misses
+from episweep_plugins.data._reading.inputs import read_input
 from episweep_plugins.data._reading.line_list import count_cases
 from episweep_plugins.data._reading.options import FileOptions, ordinal
 from episweep_plugins.data._reading.repeats import one_row_per_time
 from episweep_plugins.data._reading.series import Cut, Series
 from episweep_plugins.data._reading.source import folded
+from episweep_plugins.data._reading.trials import check_trials
 
 
 def region_names(entries: Entries) -> list[str]:
@@ -45,8 +49,16 @@ def select(entries: Entries, options: FileOptions) -> Series:
         time_of("end", options, dated=entries.dated, first=first, default=np.inf),
     )
     # A running total goes on from its value at t0, which may lie before the cut.
-    looks_back = options.t0 is not None and any(name.startswith("cum_") for name in options.observed)
+    looks_back = options.t0 is not None and any(stream.is_total for stream in options.streams)
     matters = Cut(-np.inf, cut.end).holds(times) if looks_back else cut.holds(times)
+    of_inputs = {name: input_key(name) for name in options.input_columns}
+    for name, key in of_inputs.items():
+        if not any(np.isfinite(part.values[chosen]).any() for part in entries.parts[key]):
+            of_region = f" for {region}" if region else ""
+            raise ConfigError(
+                f"{options.inputs[name]} holds no numbers{of_region}. Check data.inputs.{name}."
+            )
+        _check_numbers(entries, chosen, entries.parts[key])
     _check_cells(entries, chosen[matters])
 
     values: dict[str, Array] = {
@@ -59,7 +71,13 @@ def select(entries: Entries, options: FileOptions) -> Series:
     if entries.regions:
         notes += near_misses(entries.regions, [region])
     series = Series(entries, entries.rows[chosen], times, values, region, notes, cut)
-    return count_cases(series, options) if options.line_list else one_row_per_time(series, options, matters)
+    check_trials(series, options)
+    of_each_row = {name: values.pop(key) for name, key in of_inputs.items()}
+    merged = count_cases(series, options) if options.line_list else one_row_per_time(series, options, matters)
+    inputs = {
+        name: read_input(series, name, column, options, merged.notes) for name, column in of_each_row.items()
+    }
+    return dataclasses.replace(merged, inputs=inputs)
 
 
 def _of_the_region(entries: Entries, options: FileOptions) -> tuple[NDArray[np.intp], str]:
@@ -100,7 +118,13 @@ def _check_cells(entries: Entries, chosen: NDArray[np.intp]) -> None:
             f"the row has more cells than the {len(table.header)} column names. "
             f"Put quotes around cells that hold a '{table.layout}'.",
         )
-    for column, numbers, bad in (part for parts in entries.parts.values() for part in parts):
+    for parts in entries.parts.values():
+        _check_numbers(entries, chosen, parts)
+
+
+def _check_numbers(entries: Entries, chosen: NDArray[np.intp], parts: list[Part]) -> None:
+    table, rows = entries.table, entries.rows[chosen]
+    for column, numbers, bad in parts:
         if not bad[chosen].any():
             continue
         row = rows[bad[chosen].argmax()]

@@ -1,7 +1,7 @@
 """One region's rows in the order of time, and the cut that data.start and data.end make in them."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,7 @@ class Series:
     region: str
     notes: list[str]
     cut: Cut
+    inputs: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # Each one's own times and values.
 
     @property
     def inside(self) -> NDArray[np.bool_]:
