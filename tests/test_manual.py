@@ -7,6 +7,7 @@ import sys
 import types
 from pathlib import Path
 
+import cloudpickle
 import pytest
 
 from episweep._runner.plan import make_plan
@@ -34,6 +35,7 @@ def test_the_page_runs(page, cli, monkeypatch, request):
     for name in set(re.findall(r"data\.path=([\w.-]+\.csv)", text)):
         os.symlink(request.getfixturevalue("real_data") / name, name)
     monkeypatch.setitem(sys.modules, "page", notebook := types.ModuleType("page"))
+    cloudpickle.register_pickle_by_value(notebook)  # A worker cannot import it.
     for block in BLOCK.finditer(text):
         if block["file"]:
             Path(block["file"]).write_text(block["code"])

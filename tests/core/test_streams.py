@@ -34,7 +34,7 @@ def test_each_stream_has_its_own_formula_delay_fraction_and_times():
         f"streams.b={{formula:'2*cum_I',fraction:0.1,weekday:{week.tolist()}}}",
         "streams.c={formula:'beta*I/S+t',delay:[0,1]}",
         "streams.d={formula:new_I,interval:7}",
-        "streams.e={formula:I/N,trials:200}",
+        "streams.e={formula:cum_I/N,trials:200}",
     )
     infections, infected, days = np.nan_to_num(values["new_I"]), values["I"], np.arange(29)
     delayed = np.convolve(infections, lag_distribution({"mean": 4, "sd": 2}, ""))[:29]
@@ -43,7 +43,8 @@ def test_each_stream_has_its_own_formula_delay_fraction_and_times():
     np.testing.assert_allclose(values["c"][1:], (0.25 * infected / values["S"] + days)[:-1], rtol=1e-7)
     np.testing.assert_allclose(values["d"][7::7], 0.5 * infections[1:].reshape(4, 7).sum(axis=1), rtol=1e-7)
     assert np.isfinite(values["d"]).sum() == 4
-    np.testing.assert_allclose(values["e"], 200 * infected / 1000, rtol=1e-7)
+    np.testing.assert_allclose(values["e"], 200 * infections.cumsum() / 1000, rtol=1e-7)
+    assert not cell("streams.e={formula:cum_I/N,trials:200}").dataset.stream("e").is_total
 
 
 def test_cases_deaths_and_wastewater_are_fitted_together():

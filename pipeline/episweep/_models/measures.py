@@ -13,10 +13,7 @@ from episweep._models.symbolic import Symbolic, numbered
 
 @dataclass(frozen=True)
 class Measure:
-    """`value` and `slopes` are functions of (t, the variables, the model's arguments).
-
-    A running total is held as the count that it adds up, so its variables are counts.
-    """
+    """`value` and `slopes` are functions of (t, the variables, the model's arguments)."""
 
     expression: Expression
     accumulation: Accumulation
@@ -37,7 +34,6 @@ def measure_of(declaration: Declaration, symbolic: Symbolic, formula: str) -> Me
     kinds = {variable.accumulation for variable in used.values()}
     if kinds == {Accumulation.TOTAL} and _is_weighted_sum(expression, list(used), symbolic):
         accumulation = Accumulation.TOTAL
-        used = {symbol: Variable(Accumulation.COUNT, v.compartment) for symbol, v in used.items()}
     else:
         accumulation = Accumulation.COUNT if Accumulation.COUNT in kinds else Accumulation.LEVEL
     names = [*declaration.parameters, "N", *declaration.inputs]

@@ -3,12 +3,13 @@
 import csv
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from episweep._arrays import Array
+from episweep._arrays import Array, read_only
 from episweep._errors import ConfigError
 
 _LONGEST = 1000
@@ -47,6 +48,7 @@ def _gamma(mean: float, sd: float) -> Array:
     return weights / float(weights.sum())
 
 
+@lru_cache(maxsize=16)  # A prediction and its derivatives ask for the same few.
 def gamma_lags(mean: float, sd: float, count: int) -> Array:
     """The lag between the days of two events, when the first falls anywhere in its day. Keeps the mean.
 
@@ -58,8 +60,7 @@ def gamma_lags(mean: float, sd: float, count: int) -> Array:
     days = np.arange(float(count))
     integral_of_cdf = days * gammainc(shape, days / scale) - mean * gammainc(shape + 1, days / scale)
     at_most = np.concatenate([[0.0], np.diff(integral_of_cdf), [1.0]])
-    weights: Array = np.maximum(np.diff(at_most), 0)
-    return weights
+    return read_only(np.maximum(np.diff(at_most), 0))
 
 
 def _from_file(path: str, setting: str) -> Array:

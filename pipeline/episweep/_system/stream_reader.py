@@ -90,9 +90,11 @@ class StreamReader:
         self.entries: list[tuple[Any, Any]] = []  # Per variable: where it is, and what to subtract.
         for accumulation, compartment in self.measure.variables:
             is_level = accumulation is Accumulation.LEVEL
+            # A running total is the count over a period that begins at t0.
+            is_count = accumulation is Accumulation.COUNT or self.measure.accumulation is Accumulation.TOTAL
             column = compartment if is_level else compartments + counted.index(compartment)
             self.entries.append(
-                (ends + column, begins + column if accumulation is Accumulation.COUNT else None)
+                (ends + column, begins + column if is_count and self._stream.counts else None)
             )
 
     def read(self, solution: Array, values: Mapping[str, Any]) -> Array:

@@ -117,6 +117,8 @@ def build_stream(
 ) -> tuple[Stream, list[Quantity]]:
     """The stream and its own quantities. `extras` are the optional ones that have been asked for."""
     _check_likelihood(name, settings)
+    if settings.trials is not None and accumulation is Accumulation.TOTAL:
+        accumulation = Accumulation.LEVEL  # As in a serological survey, each row has trials of its own.
     counts, own = accumulation is not Accumulation.LEVEL, []
     fraction, delay, weekdays = (FRACTION, shared, weekday_names(None)) if counts else (None, Delay(), ())
     if settings.fraction is not None or of_stream("fraction", name) in extras:

@@ -43,7 +43,7 @@ class Likelihood:
 
     default: a name, a Family, or "auto": negative binomial for whole numbers, beta-binomial with trials, and
         otherwise Gaussian.
-    problem: the one to predict. All but a Gaussian likelihood see running totals as their differences.
+    problem: the one to predict. It has running totals as their differences, unless the default is Gaussian.
     dispersions: the names of those that are to be estimated.
 
     Methods take the prediction `mean` of `problem.observed`, (..., rows), and values for `dispersions`,
@@ -53,12 +53,9 @@ class Likelihood:
     def __init__(self, problem: Problem, default: str | Family = "auto") -> None:
         counted = problem.with_increments()
         families = _families(counted, default)
-        totals = [stream.increments for stream in problem.streams.values() if stream.is_total]
-        if totals and all(name in families and families[name].name == "gaussian" for name in totals):
-            gaussian = {
-                name: families[totals[0]] for name, stream in problem.streams.items() if stream.is_total
-            }
-            counted, families = problem, families | gaussian
+        totals = [stream for stream in problem.streams.values() if stream.is_total]
+        if totals and all(families[t.increments].name == "gaussian" and not t.likelihood for t in totals):
+            counted, families = problem, families | {t.name: families[t.increments] for t in totals}
         self.problem = counted
         sizes = {name: int(keep.sum()) for name, keep in counted.rows.items() if keep.any()}
         self._parts, first = [], 0
