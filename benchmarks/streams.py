@@ -38,14 +38,11 @@ def coverage() -> None:
 def early_growth() -> None:
     r0 = run(*EARLY_GROWTH, "replicates=100", "metrics=[]").results.query("parameter == 'R0'")
     missed = ~((r0.lower <= r0.truth) & (r0.truth <= r0.upper))
-    print(
-        f"Early growth: {missed.sum()} of 100 rule out the true R0; "
-        f"{np.isinf(r0.upper).sum()} have no upper end"
-    )
+    print(f"Early growth: {missed.sum()} of 100 rule out the true R0; {np.isinf(r0.upper).sum()} are open")
 
 
 def driven_problem(is_driven: bool) -> episweep.Problem:
-    """Daily counts of an SIRS epidemic over 1,000 days, with beta constant or multiplied by a daily column."""
+    """1,000 days of an SIRS epidemic's counts, with beta constant or multiplied by a daily column."""
     flows = [("S", "I", "beta * contact * S * I / N" if is_driven else "beta * S * I / N")]
     flows += [("I", "R", "gamma * I"), ("R", "S", "R / 200")]
     model = episweep.Model(

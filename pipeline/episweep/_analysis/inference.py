@@ -63,8 +63,10 @@ class Inference:
         verdict = verdict._replace(undetermined=(*verdict.undetermined, *endless)) if endless else verdict
 
         remarks = [estimate.message]
-        absent = [name for name in self._problem.bounds if name not in own]
-        if absent and not estimate.curves and not all(name in estimate.message for name in absent):
+        bounds = self._problem.bounds
+        absent = [name for name in bounds if name not in own and name not in estimate.curves]
+        gives_curves_instead = estimate.curves and not own.keys() & bounds.keys()
+        if absent and not gives_curves_instead:
             remarks.append(f"not estimated: {', '.join(absent)}")
         message = "; ".join(filter(None, [*remarks, *verdict.remarks()]))
         completed = dataclasses.replace(estimate, parameters=values, intervals=intervals, message=message)

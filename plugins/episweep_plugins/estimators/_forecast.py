@@ -7,7 +7,7 @@ import numpy as np
 
 from episweep import Problem
 from episweep.stats import Likelihood
-from episweep_plugins._types import Array
+from episweep_plugins._types import TINY, Array
 
 SAMPLES = 2000
 
@@ -87,14 +87,14 @@ def from_covariance(
     if original.horizon is None or not np.isfinite(covariance).all() or dof < 1:
         return {}
     mean, jacobian = ahead(original, fitted).linearise(point)
-    scale = np.sqrt(covariance.diagonal()) + 1e-300
+    scale = np.sqrt(covariance.diagonal()) + TINY
     shifts = np.zeros((SAMPLES, 0))
     if point.size:
         correlation = covariance / scale / scale[:, None]
         shifts = rng.multivariate_normal(0 * point, correlation, SAMPLES, check_valid="ignore") * scale
     changes = shifts @ jacobian.T * np.sqrt(dof / rng.chisquare(dof, (SAMPLES, 1)))
     means = (
-        mean * np.exp(np.clip(changes / np.maximum(mean, 1e-300), -20, 20))
+        mean * np.exp(np.clip(changes / np.maximum(mean, TINY), -20, 20))
         if fitted.model.has_flows
         else mean + changes
     )

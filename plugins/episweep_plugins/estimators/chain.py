@@ -7,7 +7,6 @@ import numpy as np
 
 from episweep import ConfigError, Estimate, Estimator, Problem, create_estimator
 from episweep_plugins._types import Array
-from episweep_plugins.estimators._remarks import left_out_remark
 
 _NUDGE = 0.2  # Standard errors by which a fixed value is moved, to see how a later step follows it.
 
@@ -100,24 +99,16 @@ class Chain(Estimator):
                 )
                 found |= {name: estimate.parameters[name] for name in kept}
                 dof = min(dof, estimate.dof)
-                remarks += [f"{label}: {remark}" for remark in _lasting_remarks(posed, estimate)]
+                remarks += [f"{label}: {remark}" for remark in estimate.message.split("; ") if remark]
             starts = {
                 n: float(np.clip(v, *posed.bounds[n]))
                 for n, v in estimate.parameters.items()
                 if n in posed.bounds
             }
             problem = dataclasses.replace(problem, start={**problem.start, **starts})
-        if left := [name for name in problem.unknowns if name not in found]:
-            remarks.append(f"no step estimates {', '.join(left)}")
         return Estimate(
             found, "ok", "; ".join(remarks), covariance=covariance, dof=dof, traces=traces, figures=figures
         )
-
-
-def _lasting_remarks(problem: Problem, estimate: Estimate) -> list[str]:
-    """A step's remarks, without the one on what it left out: a later step may estimate that."""
-    left_out = left_out_remark(problem, estimate.parameters)
-    return [remark for remark in estimate.message.split("; ") if remark and remark != left_out]
 
 
 def _extended(

@@ -8,7 +8,6 @@ from episweep import Estimate, Problem
 from episweep.stats import invert
 from episweep_plugins._covariance import long_run_variance, sandwich
 from episweep_plugins._types import TINY, Array
-from episweep_plugins.estimators._remarks import left_out_remark
 from episweep_plugins.estimators.regression._regression import Regression, Unsolvable
 
 _LEVERAGE_SHARE = 0.999  # Below 1, so that a step which alone determines a coefficient stays finite.
@@ -128,7 +127,7 @@ def to_estimate(
     eigenvalues = np.linalg.eigvalsh(2 * regression.moments)
     residuals = regression.residuals(coefficients)
     spare = max(regression.usable.sum() - coefficients.size, 0)
-    remarks = [left_out_remark(problem, regression.names)]
+    remarks = []
     inflation = invert(regression.moments).diagonal() * regression.moments.diagonal()
     # Here chance trends pass for signal, so that even the standard errors are too small.
     collinear = (inflation > _MOST_INFLATION) & (

@@ -10,7 +10,7 @@ import numpy as np
 from annotated_types import Ge
 
 from episweep import Curve, Estimate, Estimator, Needs, Observations, Problem, lag_distribution
-from episweep_plugins._types import Array, NonNegative
+from episweep_plugins._types import TINY, Array, NonNegative
 from episweep_plugins.estimators._forecast import as_observed
 
 
@@ -82,7 +82,7 @@ class Incidence:
             mean = daily[:, begin:end].sum(axis=1) * factor
             counts[:, row] = add_noise(mean)
             if factor > 0.05:
-                daily[:, begin:end] *= (counts[:, row] / (mean + 1e-300))[:, None]
+                daily[:, begin:end] *= (counts[:, row] / (mean + TINY))[:, None]
         return as_observed(problem, {self.name: counts}, [self.name])
 
 

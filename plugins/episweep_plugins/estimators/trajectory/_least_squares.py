@@ -8,7 +8,7 @@ import numpy as np
 from episweep import Estimate, Problem
 from episweep.stats import invert, is_patterned, varies_in_size
 from episweep_plugins._covariance import sandwich
-from episweep_plugins._types import Array
+from episweep_plugins._types import TINY, Array
 from episweep_plugins.estimators._forecast import from_covariance
 
 NO_SOLUTION = Estimate(
@@ -79,10 +79,10 @@ def _robust(bread: Array, residuals: Array, jacobian: Array, dof: float) -> tupl
     """The HC3 sandwich, with Satterthwaite's degrees of freedom: a few large values may carry the fit."""
     influence = jacobian @ np.where(np.isinf(bread), 0.0, bread)
     leverage = (influence * jacobian).sum(axis=1)
-    leverage = np.minimum(leverage * len(bread) / (leverage.sum() + 1e-300), 0.99)
+    leverage = np.minimum(leverage * len(bread) / (leverage.sum() + TINY), 0.99)
     scores = jacobian * (residuals / (1 - leverage))[:, None]
     shares = (influence * residuals[:, None]) ** 2
-    effective = 3 * shares.sum(axis=0) ** 2 / ((shares**2).sum(axis=0) + 1e-300)
+    effective = 3 * shares.sum(axis=0) ** 2 / ((shares**2).sum(axis=0) + TINY)
     return sandwich(bread, scores.T @ scores), float(
         np.clip(np.round(np.median(effective)), min(3, dof), dof)
     )
