@@ -25,6 +25,7 @@ class Kind(enum.Enum):
     SCALE = "scale"  # A stream's constant factor, in its own units.
     WEEKDAY = "weekday"
     DISPERSION = "dispersion"  # Of a likelihood.
+    VARIANCE = "variance"  # Of a kind of noise that may be absent.
 
 
 @dataclass(frozen=True)

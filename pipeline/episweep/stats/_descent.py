@@ -79,8 +79,6 @@ def descend_in(
     variance: float | None = None,
 ) -> Descent:
     """With one tolerance of the solver. A loose one ends on a last step that it does not check."""
-    from scipy.linalg.lapack import dposv
-
     is_loose = tolerance > ACCURATE
     cost, residuals, jacobian = linearise(z, tolerance)
     costs, damping, converged = [cost], _FIRST_DAMPING if is_loose else _UNDAMPED, not z.size
@@ -90,7 +88,7 @@ def descend_in(
             gradient, hessian = gradient * free, hessian * free * free[:, None]
         curvatures = hessian.diagonal().tolist()
         metric = box.identity * (hessian.diagonal() + (_FLAT * max(curvatures) + TINY))
-        step = dposv(hessian + _RIDGE * metric, gradient)[1]
+        step = box.newton(z, hessian + _RIDGE * metric, gradient)
         scatter = min(float(residuals.dot(residuals)) / residuals.size, variance or math.inf)
         gain, length = float(step.dot(gradient)), _length(step)
         if gain <= stop**2 * scatter or length < _UNRESOLVED * tolerance:
@@ -100,7 +98,7 @@ def descend_in(
         if len(costs) > iterations:
             break
         if damping > _UNDAMPED:
-            step = dposv(hessian + damping * metric, gradient)[1]
+            step = box.newton(z, hessian + damping * metric, gradient)
         while True:
             trial, moved = box.move(z, -step)
             attempt = linearise(trial, tolerance)
@@ -110,7 +108,7 @@ def descend_in(
             refused = min(_length(step), LONGEST_STEP)
             while damping <= _MOST_DAMPING and _length(step) > _SHRINK * refused:
                 damping *= _TIGHTEN_AFTER_REFUSAL
-                step = dposv(hessian + damping * metric, gradient)[1]
+                step = box.newton(z, hessian + damping * metric, gradient)
             if damping > _MOST_DAMPING or not _length(step) > _FUTILE * tolerance:
                 # No step helps. That is an optimum at a kink, as where an edge meets a row, if little is
                 # left to gain; or one that the solver's error hides.

@@ -44,6 +44,7 @@ class Likelihood:
     default: a name, a Family, or "auto": negative binomial for whole numbers, beta-binomial with trials, and
         otherwise Gaussian.
     problem: the one to predict. It has running totals as their differences, unless the default is Gaussian.
+    parts: per stream its name, its `rows` of `observed`, its `family` and its `dispersion`.
     dispersions: the names of those that are to be estimated.
 
     Methods take the prediction `mean` of `problem.observed`, (..., rows), and values for `dispersions`,
@@ -58,11 +59,11 @@ class Likelihood:
             counted, families = problem, families | {t.name: families[t.increments] for t in totals}
         self.problem = counted
         sizes = {name: int(keep.sum()) for name, keep in counted.rows.items() if keep.any()}
-        self._parts, first = [], 0
+        self.parts, first = [], 0
         for name, size in sizes.items():
             rows, first = slice(first, first + size), first + size
-            self._parts.append(self._part(name, rows, families[name], is_alone=len(sizes) == 1))
-        self._estimated = [part for part in self._parts if part.is_estimated]
+            self.parts.append(self._part(name, rows, families[name], is_alone=len(sizes) == 1))
+        self._estimated = [part for part in self.parts if part.is_estimated]
         self._quantities = [part.dispersion for part in self._estimated if part.dispersion]
         self.dispersions = tuple(quantity.name for quantity in self._quantities)
         self._guesses = [_FIRST_GUESS] * len(self._estimated)
@@ -111,7 +112,7 @@ class Likelihood:
     def _each(self, dispersions: Array) -> list[tuple[Part, Array | float]]:
         pairs: list[tuple[Part, Array | float]] = []
         column = 0
-        for part in self._parts:
+        for part in self.parts:
             if part.is_estimated:
                 pairs.append((part, dispersions[..., column, None]))
                 column += 1
@@ -153,13 +154,13 @@ class Likelihood:
         return [of_stream(dispersion, stream), of_stream(dispersion, total), dispersion]
 
     def _check_settings_are_used(self) -> None:
-        parts = [(part.family.dispersion, part.stream) for part in self._parts]
+        parts = [(part.family.dispersion, part.stream) for part in self.parts]
         valid = [
             name for dispersion, stream in parts if dispersion for name in self._spellings(dispersion, stream)
         ]
         for name in self.problem.dispersions:
             if name not in valid:
-                used = " and ".join(dict.fromkeys(part.family.name for part in self._parts))
+                used = " and ".join(dict.fromkeys(part.family.name for part in self.parts))
                 raise ConfigError.unknown(f"dispersion of the {used} likelihood:", name, dict.fromkeys(valid))
 
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep._arrays import Array
-from episweep._problem.bands import quantile
 from episweep._problem.estimate import Estimate
 from episweep.stats._descent import ACCURATE, Descent, descend
 from episweep.stats._information import invert, is_patterned, is_rounding, varies_in_size
 from episweep.stats._likelihood import Likelihood, Part
-from episweep.stats._profiles import Interval, profile
+from episweep.stats._profiles import Interval, drop_for, profile
 from episweep.stats._search import When, search
 from episweep.stats._transform import Transform
 
@@ -85,7 +84,7 @@ def maximise(
         return Maximum(likelihood, best, transform.point(best.z), nothing, nothing, math.inf, {}, [])
     # An estimated dispersion comes out too small on few rows; allow for that as a t-test does.
     dof = max(rows - best.z.size, 1) if likelihood.dispersions else math.inf
-    drop = _drop(rows, dof)
+    drop = drop_for(rows, dof)
     best, intervals = profile(problem, transform, surface.linearise, best, drop) if profiles else (best, {})
 
     point, jacobian = transform.point(best.z), best.jacobian / transform.decode(best.z)[1]
@@ -134,7 +133,7 @@ class _Surface:
         doubts = [PATTERNED] if self.is_patterned(best) else []
         dispersions = self._likelihood.best_dispersions(mean)
         for part, dispersion in self._likelihood._each(dispersions):
-            residuals, used = best.residuals[part.rows], best.z.size / len(self._likelihood._parts)
+            residuals, used = best.residuals[part.rows], best.z.size / len(self._likelihood.parts)
             excess = float(residuals @ residuals) / max(residuals.size - used, 1)
             is_excessive = excess > 1 + _CLEAR_EXCESS * math.sqrt(2 / residuals.size)
             name = part.family.name
@@ -163,11 +162,6 @@ class _Surface:
 
 PATTERNED = "the residuals follow a pattern, so the model misses something and the intervals are too narrow"
 _WIDER = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
-
-
-def _drop(rows: int, dof: float) -> float:
-    """The fall in log-likelihood at the ends of a 95% interval: 1.92, and more for few rows."""
-    return quantile(dof) ** 2 / 2 if dof == math.inf else rows / 2 * math.log1p(quantile(dof) ** 2 / dof)
 
 
 def _dispersion_interval(part: Part, observed: Array, mean: Array, best: float, drop: float) -> Interval:

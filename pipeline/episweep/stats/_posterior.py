@@ -60,6 +60,17 @@ class LogPosterior:
         )
         return np.where(np.isfinite(total), total, -np.inf).reshape(np.shape(positions)[:-1])
 
+    def log_prior(self, positions: Array) -> Array:
+        """The density without the likelihood, for a sampler that brings its own."""
+        z, log_stretch, _ = self._bounded(positions)
+        total: Array = self._log_prior(z)[0] + log_stretch.sum(axis=-1)
+        return total
+
+    def positions(self, values: Mapping[str, Array]) -> Array:
+        """The inverse of `values`."""
+        x = np.stack([np.asarray(values[name], dtype=float) for name in self.names], axis=-1)
+        return self._unbounded(self._transform.encode(np.clip(x, *self._transform._bounds)))
+
     def with_gradient(self, position: Array) -> tuple[float, Array]:
         """The log density at one position, and its gradient."""
         z, log_stretch, stretch_slope = self._bounded(position)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episweep._arrays import TINY, Array
+from episweep._problem.bands import quantile
 from episweep._problem.problem import Problem
 from episweep.stats._descent import Descent, Linearisation, descend, descend_in
 from episweep.stats._information import invert
@@ -40,14 +41,26 @@ class _Point(NamedTuple):
     z: Array
 
 
-def profile(
-    problem: Problem, transform: Transform, linearise: Linearisation, best: Descent, drop: float = 1.9207
-) -> tuple[Descent, dict[str, Interval]]:
-    """The optimum, and intervals for the transform's quantities and for those derived from several of them.
+def drop_for(rows: int, dof: float) -> float:
+    """The fall in log-likelihood at the ends of a 95% interval: 1.92, and more for few rows."""
+    return quantile(dof) ** 2 / 2 if dof == math.inf else rows / 2 * math.log1p(quantile(dof) ** 2 / dof)
 
-    The cost is a negative log-likelihood. Where a profile never falls by `drop`, that end is the quantity's
-    bound. If one leads to a better optimum, that is returned; if that keeps happening, it has not converged.
+
+def profile(
+    problem: Problem,
+    transform: Transform,
+    linearise: Linearisation,
+    best: Descent,
+    drop: float | None = None,
+    dof: float = math.inf,
+) -> tuple[Descent, dict[str, Interval]]:
+    """The optimum, and intervals for the problem's unknowns and for what is derived from several of them.
+
+    The cost is a negative log-likelihood. By default `drop` gives 95% intervals, where the noise has `dof`
+    degrees of freedom. Where a profile never falls that far, its end is the quantity's bound. If one leads to
+    a better optimum, that is returned; if that keeps happening, it has not converged.
     """
+    drop = drop or drop_for(problem.observed.size, dof)
     for _ in range(_MOST_RESTARTS):
         try:
             return best, _Profiles(problem, transform, linearise, best, drop).intervals()
@@ -71,7 +84,7 @@ class _Profiles:
         self._on_bounds: list[Array] = []  # Values of the quantities where a profile has reached a bound.
 
     def intervals(self) -> dict[str, Interval]:
-        found = {name: (self._end(i, -1), self._end(i, 1)) for i, name in enumerate(self._transform.names)}
+        found = {name: (self._end(i, -1), self._end(i, 1)) for i, name in enumerate(self._problem.unknowns)}
         derived = self._problem._derived
         for name in derived.names:
             if (
@@ -90,7 +103,9 @@ class _Profiles:
         def hold(distance: float, start: Array, _: float) -> tuple[Descent, float, float]:
             lower, upper = transform.lower.copy(), transform.upper.copy()
             lower[i] = upper[i] = centre + side * distance
-            found = self._fit(Box(lower, upper, transform._box.straight), self._linearise, start)
+            found = self._fit(
+                Box(lower, upper, transform._box.straight, transform._box.variances), self._linearise, start
+            )
             return found, distance, found.cost
 
         room = min(abs((transform.upper if side > 0 else transform.lower)[i] - centre), _FAR)

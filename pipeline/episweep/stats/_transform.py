@@ -12,9 +12,10 @@ from episweep._system.quantities import Kind, Quantity
 
 LONGEST_STEP = 1.5
 # The shift, as a share of the search range's lower end. For these kinds, 0 is an ordinary value.
-_SHIFTS, _NEGLIGIBLE_SHIFT = {Kind.FACTOR: 4.0, Kind.INITIAL: 0.3}, 1e-6
+_SHIFTS, _NEGLIGIBLE_SHIFT = {Kind.FACTOR: 4.0, Kind.INITIAL: 0.3, Kind.VARIANCE: 1.0}, 1e-6
 _STAND_IN_FOR_ZERO = 1e-3  # Of the range's upper end.
 _UNITS_PER_RANGE = 4
+_ON_THE_BOUND, _SINGULAR = 1e-6, 1e-15
 
 
 class Box:
@@ -22,11 +23,14 @@ class Box:
 
     An epidemic's growth is a difference of rates, so the valleys of a cost are straight in the rates and
     bent in their logarithms. Small steps of the `straight` coordinates therefore follow a line in x.
+    The `variances` always do, by any length: they enter a cost linearly, and often end on their bound.
     The methods use plain floats, which for a handful of unknowns are quicker than arrays.
     """
 
-    def __init__(self, lower: Array, upper: Array, straight: list[bool]) -> None:
-        self.lower, self.upper, self.straight = lower, upper, straight
+    def __init__(
+        self, lower: Array, upper: Array, straight: list[bool], variances: Sequence[int] = ()
+    ) -> None:
+        self.lower, self.upper, self.straight, self.variances = lower, upper, straight, list(variances)
         self.identity = np.eye(lower.size)
         self._limits = list(zip(lower.tolist(), upper.tolist(), straight, strict=True))
 
@@ -36,9 +40,33 @@ class Box:
             return None
         return np.where(((z <= self.lower) & (gradient > 0)) | ((z >= self.upper) & (gradient < 0)), 0.0, 1.0)
 
+    def newton(self, z: Array, curvature: Array, gradient: Array) -> Array:
+        """The way down a quadratic, with its sign reversed, that takes no variance below its bound."""
+        from scipy.linalg.lapack import dposv
+
+        step: Array = dposv(curvature, gradient)[1]
+        if not self.variances:
+            return step
+        room = -np.expm1(self.lower - z)[self.variances]
+        if not (step[self.variances] > room).any():
+            return step
+        from scipy.optimize import nnls
+
+        # The dual problem: the least pushes from the bounds that keep the step inside them.
+        responses = dposv(curvature, self.identity[:, self.variances])[1]
+        sizes = np.sqrt(responses[self.variances].diagonal())
+        strengths, axes = np.linalg.eigh(responses[self.variances] / sizes / sizes[:, None])
+        roots = np.sqrt(np.maximum(strengths, _SINGULAR))
+        excess = (step[self.variances] - room) / sizes
+        pushes = nnls(roots[:, None] * axes.T, axes.T @ excess / roots, maxiter=100 * room.size)[0]
+        step -= responses @ (pushes / sizes)
+        return step
+
     def move(self, z: Array, step: Array) -> tuple[Array, Array]:
         """The new z, and the part of the step that was taken."""
         steps = step.tolist()
+        for i in self.variances:
+            steps[i] = 0.0
         share = min(1.0, LONGEST_STEP / (max(map(abs, steps)) + TINY))
         ends, taken = [], []
         for value, change, (low, high, straight) in zip(z.tolist(), steps, self._limits, strict=True):
@@ -46,6 +74,11 @@ class Box:
             bent = _logarithm_of_step(change) if straight else change
             ends.append(min(max(value + bent, low), high))
             taken.append(change * (ends[-1] - value) / bent if bent else 0.0)
+        for i in self.variances:
+            low, high, _ = self._limits[i]
+            end = z[i] + math.log(max(1 + share * step[i], TINY))
+            ends[i] = low if end < low + _ON_THE_BOUND else min(end, high)
+            taken[i] = math.expm1(ends[i] - z[i])
         return np.array(ends), np.array(taken)
 
 
@@ -80,7 +113,8 @@ class Transform:
         self.ranges = self.encode(ranges)
         crooked = (Kind.INITIAL, Kind.DISPERSION)
         straight = [log and q.kind not in crooked for q, log in zip(quantities, is_log, strict=True)]
-        self._box = Box(self.lower, self.upper, straight)
+        variances = [i for i, quantity in enumerate(quantities) if quantity.kind is Kind.VARIANCE]
+        self._box = Box(self.lower, self.upper, straight, variances)
 
     def encode(self, x: Array) -> Array:
         if self._is_all_log:
