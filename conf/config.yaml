@@ -23,6 +23,9 @@ reporting:          # how new_X and cum_X come to be reported
 
 streams: {}         # per observable: formula, likelihood, fraction, delay, weekday, trials, interval, dof
 
+process:
+  step: null        # days: the stochastic model moves in Euler-multinomial steps of this length
+
 fit:
   fixed: {}
   start: {}

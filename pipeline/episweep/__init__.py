@@ -1,6 +1,6 @@
 """Estimate the parameters of epidemic models, and find out which method to trust."""
 
-from episweep import stats
+from episweep import stats, stochastic
 from episweep._api import fit, run
 from episweep._config.registry import create_estimator, hookimpl
 from episweep._data.observations import Observations
@@ -46,4 +46,5 @@ __all__ = [
     "lag_distribution",
     "run",
     "stats",
+    "stochastic",
 ]

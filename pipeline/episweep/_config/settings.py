@@ -40,6 +40,12 @@ class ReportingSettings:
 
 
 @dataclass
+class ProcessSettings:
+    __pydantic_config__ = STRICT_KEYS
+    step: Annotated[float, Ge(1e-4), Lt(math.inf)] | None = None
+
+
+@dataclass
 class FitSettings:
     __pydantic_config__ = STRICT_KEYS
     fixed: dict[str, Finite | str | None] = field(default_factory=dict)
@@ -74,6 +80,7 @@ class Settings:
     lockdown: LockdownSettings = field(default_factory=LockdownSettings)
     reporting: ReportingSettings = field(default_factory=ReportingSettings)
     streams: dict[str, StreamSettings | None] = field(default_factory=dict, metadata=ADDED)
+    process: ProcessSettings = field(default_factory=ProcessSettings, metadata=ADDED)
     fit: FitSettings = field(default_factory=FitSettings)
     forecast: ForecastSettings = field(default_factory=ForecastSettings)
     metrics: list[str] | None = None

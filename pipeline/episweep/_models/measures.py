@@ -18,6 +18,7 @@ class Measure:
     expression: Expression
     accumulation: Accumulation
     variables: tuple[Variable, ...]
+    symbols: tuple[Expression, ...]  # Of the variables.
     arguments: tuple[str, ...]  # The parameters, N and inputs that it uses.
     is_plain: bool  # One variable, as it is.
     value: Callable[..., list[Any]]
@@ -41,6 +42,7 @@ def measure_of(declaration: Declaration, symbolic: Symbolic, formula: str) -> Me
         expression,
         accumulation,
         variables=tuple(used.values()),
+        symbols=tuple(used),
         arguments=tuple(name for name in names if symbolic.uses(name, [expression])),
         is_plain=expression in used,
         value=symbolic.function([expression], "numpy", list(used)),

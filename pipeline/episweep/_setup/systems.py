@@ -52,6 +52,7 @@ def configured_system(settings: Settings, dataset: Dataset | None) -> System:
         phases=max(len(edges) - 1, 0),
         delay=(1.0,) if delay is None else tuple(lag_distribution(delay, "reporting.delay").tolist()),
         inputs=dataset.inputs if dataset else {},
+        step=settings.process.step,
         extras=_extras(settings, model, has_lockdown=bool(edges)),
     )
     values = _reporting(settings, system) | dict(zip(system.edges, edges, strict=True))

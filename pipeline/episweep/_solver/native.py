@@ -5,8 +5,9 @@ their current values, N, the inputs, the switches, the number m of sensitivity c
 derivatives of the parameters and N by each column's unknown.
 """
 
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -19,6 +20,7 @@ from episweep._models.model import Model
 from episweep._models.printing import FUNCTIONS, SCALAR_FUNCTIONS, shared_source, source, unpacked
 from episweep._models.switches import find_switches
 from episweep._models.symbolic import numbered
+from episweep._solver.draws import LANES
 from episweep._solver.jit import callback
 
 _PREAMBLE = (
@@ -32,8 +34,9 @@ class Equations:
     def __init__(self, model: Model, counted: Sequence[int]) -> None:
         self._symbolic = symbolic = model._symbolic
         self._counters = len(counted)
-        switched = find_switches(symbolic, [*symbolic.rhs, *(symbolic.inflows[i] for i in counted)])
-        self._rhs = switched.expressions
+        rhs = [*symbolic.rhs, *(symbolic.inflows[i] for i in counted)]
+        switched = find_switches(symbolic, [*rhs, *symbolic.rates])
+        self._rhs, self._rates = switched.expressions[: len(rhs)], switched.expressions[len(rhs) :]
         self._arguments = [*symbolic.arguments, *switched.symbols]
         self.switch_times: list[Expression] = switched.times
         self.has_unforeseen_switches = switched.has_other_conditions
@@ -76,11 +79,57 @@ class Equations:
         lines = [*self._unpacked(), *(f"l{i} = y[{n + i}]" for i in range(n)), *choices]
         return _compile(lines + [f"out[{i}] = {result}" for i, result in enumerate(results)])
 
+    @cached_property
+    def rates(self) -> Any:
+        """out is the rate of each flow."""
+        return _assigning(self._rates, {"y": self._symbolic.states, "p": self._arguments})
+
+    @cached_property
+    def rates_with_slopes(self) -> Any:
+        """out is the rates, then each one's slopes by the compartments, and then by the parameters."""
+        symbolic = self._symbolic
+        slopes = [
+            rate.diff(by)
+            for group in (symbolic.states, symbolic.parameters[:-1])
+            for rate in self._rates
+            for by in group
+        ]
+        return _assigning([*self._rates, *slopes], {"y": symbolic.states, "p": self._arguments})
+
+    @cached_property
+    def block_rates(self) -> Any:
+        """As `rates`, where every entry of y, p and out is a row of lanes."""
+        choices, results = shared_source(self._rates)
+        lines = [*unpacked({"y": self._symbolic.states, "p": self._arguments}, self._rates), *choices]
+        lines += [f"out[{i}] = {result}" for i, result in enumerate(results)]
+        by_lane = (
+            re.sub(r"\[(\d+)\]", lambda index: f"[{int(index[1]) * LANES} + j]", line) for line in lines
+        )
+        return _compile([f"for j in range({LANES}):", *(f"    {line}" for line in by_lane)])
+
     def _slopes(self, expression: Expression) -> list[Expression]:
         return [expression.diff(by) for by in (*self._symbolic.states, *self._symbolic.parameters)]
 
     def _unpacked(self) -> list[str]:
         return unpacked({"y": self._symbolic.states, "p": self._arguments}, self._rhs)
+
+
+def formula_callback(model: Model, formula: str) -> Any:
+    """y is the variables of a stream's formula; out is its value, and then its slope by each."""
+
+    def compiled() -> Any:
+        measure = model._measure(formula)
+        results = [measure.expression, *(measure.expression.diff(symbol) for symbol in measure.symbols)]
+        return _assigning(results, {"y": measure.symbols, "p": model._symbolic.arguments})
+
+    return model._once(("formula", formula), compiled)
+
+
+def _assigning(expressions: Sequence[Expression], vectors: Mapping[str, Sequence[Expression]]) -> Any:
+    choices, results = shared_source(expressions)
+    return _compile(
+        [*unpacked(vectors, expressions), *choices, *(f"out[{i}] = {code}" for i, code in enumerate(results))]
+    )
 
 
 def _compile(body: list[str]) -> Any:

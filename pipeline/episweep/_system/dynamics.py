@@ -1,6 +1,7 @@
 """A system's state on a grid of times, as a function of its unknowns."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,10 +33,11 @@ class Dynamics:
         switches = len(equations.switch_times)
         self.layout = _layout(system, names, len(counted), switches)
         self.table = table_of([system._column(name) for name in model.inputs])
-        self._solver = Solver(equations, self.layout, self.table, grid)
+        self._grid, self.names, self.unknowns = grid, names, tuple(unknowns)
         self._values = np.array(
             [*(filled[name] for name in names), system.t0, 0.0, *system.span, *[0.0] * switches]
         )
+        self.size = self._values.size
         self._positions = np.array([names.index(name) for name in unknowns], np.int64)
 
         formulas = {
@@ -47,15 +49,15 @@ class Dynamics:
         self._links = _Links(system, self.layout, formulas) if formulas else None
         self._wrt = np.append(self._positions, list(formulas)).astype(np.int64) if unknowns else NOTHING
 
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.equations, self.layout, self.table, self._grid)
+
     def solve(self, point: Array, tolerance: float) -> Array:
         return self._solver.solve(self.vector(point), NOTHING, tolerance)
 
     def solve_many(self, points: Array, tolerance: float) -> Array:
-        rows = np.tile(self._values, (len(points), 1))
-        rows[:, self._positions] = points
-        if self._links:
-            self._links.fill(rows.T)
-        return self._solver.solve_many(rows, tolerance)
+        return self._solver.solve_many(self.vectors(points), tolerance)
 
     def linearise(self, point: Array, tolerance: float) -> Array:
         """The state, and then its derivative by each unknown."""
@@ -80,6 +82,13 @@ class Dynamics:
             return total
 
         return solution, gradient
+
+    def vectors(self, points: Array) -> Array:
+        rows = np.tile(self._values, (len(points), 1))
+        rows[:, self._positions] = points
+        if self._links:
+            self._links.fill(rows.T)
+        return rows
 
     def vector(self, point: Array) -> Array:
         values = self._values.copy()

@@ -25,14 +25,15 @@ if TYPE_CHECKING:
 
 SLACK = 1e-9  # Times that are closer are the same.
 _LONG_AGO = -1e9
+_NEGLIGIBLE_WEIGHT = 1e-6  # A filter carries a register per lag, so it leaves out the far tail.
 
 
 class StreamReader:
     def __init__(
         self, system: "System", name: str, like: Observations, keep: Mask, unknowns: Collection[str]
     ) -> None:
-        self._system, self._stream = system, system.stream(name)
-        stream, filled = self._stream, system._filled()
+        self._system, self.stream = system, system.stream(name)
+        stream, filled = self.stream, system._filled()
         self.measure = system.model._measure(stream.formula)
         self._estimates_delay = any(quantity in unknowns for quantity in stream.delay.quantities)
         self._has_weekdays = any(day in unknowns or filled[day] != 1.0 for day in stream.weekdays)
@@ -45,18 +46,20 @@ class StreamReader:
         self._weekday = (
             np.ceil(ends - SLACK).astype(int) + (like.origin.weekday() if like.origin else 0)
         ) % 7
-        lags, weights = self._lags(ends, filled, START in unknowns)
+        lags, self._weights = self._lags(ends, filled, START in unknowns)
         # A complex number holds a node's begin and end, so that equal nodes are found and computed once.
         nodes, at = np.unique((begins + 1j * ends)[:, None] - lags * (1 + 1j), return_inverse=True)
-        self._begins, self._ends, self._nodes = nodes.real, nodes.imag, at.reshape(ends.size, lags.size)
+        self._begins, self.ends, self._nodes = nodes.real, nodes.imag, at.reshape(ends.size, lags.size)
         self._delayed = (
-            _gathering(self._nodes, weights, nodes.size) if lags.any() or self._estimates_delay else None
+            _gathering(self._nodes, self._weights, nodes.size)
+            if lags.any() or self._estimates_delay
+            else None
         )
 
     @property
     def times(self) -> Array:
         """At which the state is needed."""
-        return np.concatenate([self._begins, self._ends])
+        return np.concatenate([self._begins, self.ends])
 
     @property
     def counted(self) -> set[int]:
@@ -67,12 +70,12 @@ class StreamReader:
     def is_a_state(self) -> bool:
         """Whether its rows are entries of the solution, as they are."""
         is_reported = self._has_fraction or self._has_weekdays or self._trials is not None
-        return self.measure.is_plain and not self._stream.counts and self._delayed is None and not is_reported
+        return self.measure.is_plain and not self.stream.counts and self._delayed is None and not is_reported
 
     @property
     def direct(self) -> set[str]:
         """The quantities that it depends on other than through the state. A sudden edge has no derivative."""
-        structure, names = self._system._structure, {*self._stream.quantities, *self.measure.arguments}
+        structure, names = self._system._structure, {*self.stream.quantities, *self.measure.arguments}
         for name in self.measure.arguments:
             names |= set(structure.splines.get(name, ()))
             if name in self._system.model.locked_down:
@@ -85,7 +88,7 @@ class StreamReader:
         compartments = len(self._system.model.compartments)
         begins, ends = (
             np.searchsorted(grid, times) * (compartments + len(counted))
-            for times in (self._begins, self._ends)
+            for times in (self._begins, self.ends)
         )
         self.entries: list[tuple[Any, Any]] = []  # Per variable: where it is, and what to subtract.
         for accumulation, compartment in self.measure.variables:
@@ -93,19 +96,33 @@ class StreamReader:
             # A running total is the count over a period that begins at t0.
             is_count = accumulation is Accumulation.COUNT or self.measure.accumulation is Accumulation.TOTAL
             column = compartment if is_level else compartments + counted.index(compartment)
-            self.entries.append(
-                (ends + column, begins + column if is_count and self._stream.counts else None)
-            )
+            self.entries.append((ends + column, begins + column if is_count and self.stream.counts else None))
+
+    def shares(self) -> tuple[Any, Any, Any, Any]:
+        """For a filter, each part that a node has in a row: the row, node, piece and number of the lag."""
+        rows, pieces = (np.arange(len(self._nodes)),) * 2 if self._sum is None else self._sum.nonzero()
+        lags = np.flatnonzero(self._weights > _NEGLIGIBLE_WEIGHT)
+        rows, pieces, lags = (
+            np.repeat(rows, lags.size),
+            np.repeat(pieces, lags.size),
+            np.tile(lags, rows.size),
+        )
+        return rows, self._nodes[pieces, lags], pieces, lags
+
+    def share_weights(self, rows: Any, pieces: Any, lags: Any, values: Mapping[str, Any]) -> Array:
+        """(sets, shares): all but the fraction."""
+        weights = np.array(self._lag_weights(values) if self._estimates_delay else [self._weights])[:, lags]
+        if self._has_weekdays:
+            weights = weights * self._weekday_factors(values)[pieces].T
+        return weights if self._trials is None else weights * self._trials[rows, 0]
 
     def read(self, solution: Array, values: Mapping[str, Any]) -> Array:
         """(rows, columns). Each column of the solution is a state."""
         variables = self._variables(solution)
         if self.measure.is_plain:
             return self._report(variables[0], values) + self._baseline
-        (measured,) = self.measure.value(self._ends[:, None], variables, self._arguments(values))
-        return (
-            self._report(measured + np.zeros((self._ends.size, solution.shape[1])), values) + self._baseline
-        )
+        (measured,) = self.measure.value(self.ends[:, None], variables, self._arguments(values))
+        return self._report(measured + np.zeros((self.ends.size, solution.shape[1])), values) + self._baseline
 
     def read_with_slopes(self, solution: Array, values: Mapping[str, Any]) -> Array:
         """The solution's first column is a state and the others are its derivatives; so are the result's."""
@@ -114,11 +131,11 @@ class StreamReader:
             measured = variables[0]
         else:
             arguments = (
-                self._ends[:, None],
+                self.ends[:, None],
                 [variable[:, :1] for variable in variables],
                 self._arguments(values),
             )
-            measured = np.zeros((self._ends.size, solution.shape[1]))
+            measured = np.zeros((self.ends.size, solution.shape[1]))
             for slope, variable in zip(self.measure.slopes(*arguments), variables, strict=True):
                 measured += slope * variable
             measured[:, :1] = self.measure.value(*arguments)[0]
@@ -131,10 +148,10 @@ class StreamReader:
         pull = weights[:, None] if self._trials is None else weights[:, None] * self._trials
         pull = self._scaled(pull if self._sum is None else self._sum.T @ pull, values)
         if self._estimates_delay:
-            pull = _gathering(self._nodes, self._lag_weights(values)[0], self._ends.size).T @ pull
+            pull = _gathering(self._nodes, self._lag_weights(values)[0], self.ends.size).T @ pull
         elif self._delayed is not None:
             pull = self._delayed.T @ pull
-        slopes = self.measure.slopes(self._ends[:, None], self._variables(solution), self._arguments(values))
+        slopes = self.measure.slopes(self.ends[:, None], self._variables(solution), self._arguments(values))
         total = np.zeros(len(solution))
         for slope, (entry, subtracted) in zip(slopes, self.entries, strict=True):
             total += np.bincount(entry, (slope * pull)[:, 0], total.size)
@@ -144,7 +161,7 @@ class StreamReader:
 
     def _pieces(self, like: Observations, keep: Mask) -> tuple[Array, Array, Any]:
         """Their begins and ends, and the matrix that adds them up into rows, or None if they are the rows."""
-        stream = self._stream
+        stream = self.stream
         if not stream.counts:
             return like.times[keep], like.times[keep], None
         begins, ends = like.periods_of(stream.name)[keep].T
@@ -164,7 +181,7 @@ class StreamReader:
 
     def _lags(self, ends: Array, filled: Mapping[str, float], start_is_unknown: bool) -> tuple[Array, Array]:
         """The lags that can have weight, and their weights as far as they are known."""
-        delay = self._stream.delay
+        delay = self.stream.delay
         if not delay.quantities:
             lags = np.flatnonzero(delay.weights)
             return lags.astype(float), np.asarray(delay.weights)[lags]
@@ -185,7 +202,7 @@ class StreamReader:
 
     def _arguments(self, values: Mapping[str, Any]) -> list[Any]:
         system, used = self._system, self.measure.arguments
-        times = self._ends[:, None]
+        times = self.ends[:, None]
         return [
             system._in_force(name, times, values) if name in used else None
             for name in system.model._arguments
@@ -194,7 +211,7 @@ class StreamReader:
     def _lag_weights(self, values: Mapping[str, Any]) -> list[Array]:
         """Per column of the values, or once for all. Equal delays share one array."""
         means, sds = np.broadcast_arrays(
-            *(np.atleast_1d(values[name]) for name in self._stream.delay.quantities)
+            *(np.atleast_1d(values[name]) for name in self.stream.delay.quantities)
         )
         pairs = list(zip(means.tolist(), sds.tolist(), strict=True))
         weights = {pair: gamma_lags(*pair, self._nodes.shape[1]) for pair in set(pairs)}
@@ -220,13 +237,16 @@ class StreamReader:
         return delayed
 
     def _scaled(self, pieces: Array, values: Mapping[str, Any]) -> Array:
-        stream = self._stream
+        stream = self.stream
         if self._has_fraction and stream.fraction:
             pieces = pieces * values[stream.fraction]
-        if self._has_weekdays:
-            week = np.reshape(np.broadcast_arrays(1.0, *(values[day] for day in stream.weekdays)), (7, -1))
-            pieces = pieces * (week / week.mean(axis=0))[self._weekday]
-        return pieces
+        return pieces * self._weekday_factors(values) if self._has_weekdays else pieces
+
+    def _weekday_factors(self, values: Mapping[str, Any]) -> Array:
+        """(pieces, sets)."""
+        week = np.reshape(np.broadcast_arrays(1.0, *(values[day] for day in self.stream.weekdays)), (7, -1))
+        factors: Array = (week / week.mean(axis=0))[self._weekday]
+        return factors
 
 
 def _gathering(nodes: Any, weights: Array, width: int) -> Any:

@@ -41,6 +41,7 @@ class System:
     extras: the quantities that a system has only on request: t0, ramp, delay_mean and delay_sd, and a
         stream's own, such as fraction_NAME.
     differenced: for an observable that holds the differences of a running total, the total's name.
+    step: the length of the stochastic model's Euler-multinomial steps, where the user has set one.
     """
 
     model: Model
@@ -54,6 +55,7 @@ class System:
     inputs: Mapping[str, Column] = field(default_factory=dict)
     extras: tuple[str, ...] = ()
     differenced: Mapping[str, str] = field(default_factory=dict)
+    step: float | None = None
 
     def __post_init__(self) -> None:
         settle(self, values=FrozenDict(self.values))
