@@ -57,7 +57,7 @@ def _config(overrides: str) -> dict[str, Any]:
 
 
 def _cell(estimator: Estimator, overrides: str) -> Cell:
-    cell = Cell(_config(overrides))
+    cell = Cell(_config(f"{overrides} {estimator.check_settings}"))
     cell.estimator = estimator
     cell.check()
     return cell

@@ -54,6 +54,7 @@ class NoiseModel(Stage, ABC):
 
     # Whether a running total gets its noise on its differences, which `information` then describes.
     on_increments: ClassVar[bool] = False
+    is_process: ClassVar[bool] = False  # Whether it makes the epidemic itself random.
     level: Annotated[float, Ge(0), Lt(float("inf"))] = 0.0
 
     @abstractmethod
@@ -80,10 +81,14 @@ class Estimator(Stage, ABC):
     # Whether it fits each stream by that stream's likelihood, and whether it uses `problem.priors`.
     takes_likelihoods: ClassVar[bool] = False
     takes_priors: ClassVar[bool] = False
+    # Whether its intervals assume that the epidemic follows its equations. The runner then warns of chance.
+    is_deterministic: ClassVar[bool] = False
     # For `episweep check`: the relative error that it stays within on clean data, and values for options
     # that have no default.
     tolerance: ClassVar[float] = 0.01
     check_options: ClassVar[Mapping[str, Any]] = {}
+    # Overrides for the check's problems, where a method cannot work on exact curves of a large population.
+    check_settings: ClassVar[str] = ""
 
     @abstractmethod
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:

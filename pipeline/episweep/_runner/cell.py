@@ -81,6 +81,7 @@ class Cell:
         self.cautions = cautions(self.problem, self.settings, is_simulated) if estimator.needs.model else []
         if any(self.settings.fit.priors.values()) and not estimator.takes_priors:
             self.cautions.append(f"{estimator.name} takes no priors, so fit.priors has no effect")
+        self.fears_chance = estimator.is_deterministic and (self.noise.is_process or not is_simulated)
         ignored = unhonoured(estimator.needs, estimator.takes_likelihoods, self.problem)
         try:
             self.unmet = ignored or estimator.unmet(self.problem)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from episweep._analysis import chance
 from episweep._analysis.inference import Inference
 from episweep._analysis.truth import true_values
 from episweep._arrays import settle
@@ -70,6 +71,8 @@ def _fit(cell: Cell, replicate: int, inference: Inference, scored: Scored) -> Fi
                 estimate, message="; ".join(filter(None, [*cell.cautions, estimate.message]))
             )
         estimate, undetermined, on_bound = inference.complete(estimate)
+        if cell.fears_chance and chance.is_too_sure(problem, estimate, cell.estimator.takes_likelihoods):
+            settle(estimate, message="; ".join(filter(None, [estimate.message, chance.REMARK])))
     except UnsuitableData as reason:
         return Fit(Estimate(status="failed", message=str(reason)), observations, seconds)
     except FAULTS as error:

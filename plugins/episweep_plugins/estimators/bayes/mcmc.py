@@ -29,6 +29,7 @@ class Mcmc(Estimator):
     """
 
     name = "mcmc"
+    is_deterministic = True
     takes_likelihoods = takes_priors = True
     likelihood: LikelihoodName = "auto"
     priors: dict[str, str | list[str | float] | None] = field(default_factory=dict)

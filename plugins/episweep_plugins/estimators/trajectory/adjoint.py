@@ -36,6 +36,7 @@ class Adjoint(Estimator):
     """
 
     name = "adjoint"
+    is_deterministic = True
     tolerance = 1e-5
     cost: Literal["sum", "integral"] = "sum"
     optimiser: Literal["lbfgs", "descent"] = "lbfgs"

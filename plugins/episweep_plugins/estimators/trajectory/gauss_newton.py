@@ -30,6 +30,7 @@ class GaussNewton(Estimator):
     """
 
     name = "gauss_newton"
+    is_deterministic = True
     tolerance = 1e-6
     iterations: Count = 100
     step: Positive | None = None

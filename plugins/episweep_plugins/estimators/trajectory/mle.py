@@ -27,6 +27,7 @@ class MaximumLikelihood(Estimator):
     """
 
     name = "mle"
+    is_deterministic = True
     tolerance = 1e-5
     takes_likelihoods = True
     likelihood: LikelihoodName = "auto"
