@@ -5,11 +5,11 @@ import numpy as np
 
 from episweep import Model
 from episweep_plugins._types import Array, NonNegative
-from episweep_plugins.noise._process import ProcessNoise
+from episweep_plugins.noise._process import EulerNoise
 
 
 @dataclass
-class FlowMultiplicative(ProcessNoise):
+class FlowMultiplicative(EulerNoise):
     """Process noise: each Euler step multiplies each flow by its own N(1, level) draw."""
 
     name = "flow_multiplicative"

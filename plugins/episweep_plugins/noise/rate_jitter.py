@@ -5,11 +5,11 @@ import numpy as np
 
 from episweep import Model
 from episweep_plugins._types import Array, NonNegative
-from episweep_plugins.noise._process import ProcessNoise
+from episweep_plugins.noise._process import EulerNoise
 
 
 @dataclass
-class RateJitter(ProcessNoise):
+class RateJitter(EulerNoise):
     """Process noise: each Euler step adds N(0, level) to each parameter, clipped at 0."""
 
     name = "rate_jitter"
