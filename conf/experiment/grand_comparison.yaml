@@ -1,5 +1,5 @@
 # @package _global_
-# Every installed estimator on shared scenarios, over noise kinds, levels and windows (minutes; try joblib)
+# The installed estimators on shared scenarios, over noise kinds, levels and windows (minutes; try joblib)
 defaults:
   - override /model: sir
 model:
@@ -33,4 +33,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      estimator: glob(*)
+      # The particle methods would take hours on a population this large; see the preset stochastic.
+      estimator: glob(*,exclude=[if2,pmcmc])

@@ -4,7 +4,7 @@ import subprocess
 import sys
 import threading
 from dataclasses import dataclass
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 import cloudpickle
@@ -22,7 +22,14 @@ BUILT_IN = [name for name, plugin in registry().plugins["estimator"].items() if 
 
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_every_built_in_estimator_passes(cli, name):
-    status, said = cli("check", name, *["estimator.ess=500"] * (name == "mcmc"))
+    status, said = cli(
+        "check",
+        name,
+        *{
+            "mcmc": ["estimator.ess=500"],
+            "pmcmc": ["estimator.ess=50", "estimator.steps=150", "estimator.particles=128"],
+        }.get(name, []),
+    )
     assert (status, said.count("ok  ")) == (0, len(CHECKS)), said
 
 
@@ -183,7 +190,8 @@ def test_plugins_use_only_the_public_api():
             if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
                 assert ast.unparse(node.value) == "self", f"{path}:{node.lineno}"
             if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "episweep":
-                public = {"episweep": episweep, "episweep.stats": episweep.stats}[node.module]
+                assert node.module in ("episweep", "episweep.stats", "episweep.stochastic")
+                public = import_module(node.module)
                 assert {name.name for name in node.names} <= set(public.__all__)
 
 

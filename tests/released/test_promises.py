@@ -13,6 +13,7 @@ import pytest
 import yaml
 
 import episweep
+import episweep.stochastic
 import episweep.testing
 from episweep._cli import _COMMANDS
 from episweep._config.registry import GROUPS, registry
@@ -48,7 +49,7 @@ def attributes():
 
 def interface():
     yield from attributes()
-    for module in (episweep, episweep.testing, episweep.stats):
+    for module in (episweep, episweep.testing, episweep.stats, episweep.stochastic):
         for name in module.__all__:
             thing = getattr(module, name)
             yield f"name {module.__name__}.{name}"

@@ -17,6 +17,9 @@ from episweep_plugins.estimators.regression.ols import OrdinaryLeastSquares
 from episweep_plugins.estimators.regression.rls import RecursiveLeastSquares
 from episweep_plugins.estimators.renewal.cori import Cori
 from episweep_plugins.estimators.renewal.smoothed import Renewal
+from episweep_plugins.estimators.stochastic.if2 import IteratedFiltering
+from episweep_plugins.estimators.stochastic.kalman import Kalman
+from episweep_plugins.estimators.stochastic.pmcmc import ParticleMcmc
 from episweep_plugins.estimators.trajectory.adjoint import Adjoint
 from episweep_plugins.estimators.trajectory.gauss_newton import GaussNewton
 from episweep_plugins.estimators.trajectory.mle import MaximumLikelihood
@@ -43,4 +46,7 @@ def episweep_estimators() -> list[type[Estimator]]:
         InitialRate,
         BayesGrid,
         Chain,
+        Kalman,
+        IteratedFiltering,
+        ParticleMcmc,
     ]

@@ -1,0 +1,1 @@
+"""Methods for epidemics in which chance drives transmission."""

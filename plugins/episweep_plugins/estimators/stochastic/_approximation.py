@@ -1,0 +1,125 @@
+"""Maximum likelihood under the linear noise approximation."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from episweep import Curve, Problem
+from episweep.stats import Descent, Likelihood, Transform, descend, invert, search
+from episweep.stochastic import KalmanFilter
+from episweep_plugins._types import TINY, Array
+from episweep_plugins.estimators.stochastic._variances import Variances
+
+# In z, for forward differences. A variance acts almost linearly, and near 0 very little.
+_NUDGE, _VARIANCE_NUDGE = 1e-6, 1e-3
+_STOP = 0.02  # Standard errors.
+_STARTS = 3
+_REACH = 1.96
+
+
+class Approximation:
+    """z holds the problem's unknowns, and then the variances."""
+
+    def __init__(self, problem: Problem, vary: Sequence[str] = ()) -> None:
+        self.likelihood = Likelihood(problem.with_increments())
+        self.problem, self._vary = self.likelihood.problem, vary
+        self.variances = Variances(self.likelihood, vary)
+        self.transform = Transform(self.problem, self.variances.quantities)
+        self._filter, self._count = KalmanFilter(self.problem, vary), len(problem.unknowns)
+        size = len(self.transform.names)
+        self._lengths = np.where(np.arange(size) < self._count, _NUDGE, _VARIANCE_NUDGE)
+        self._nudges = self._lengths * np.eye(size + 1, size, -1)
+
+    def maximise(self, iterations: int = 200) -> Descent:
+        def refine(z: Array) -> Descent:
+            return descend(self.linearise, z, self.transform, iterations=iterations, stop=_STOP, variance=1.0)
+
+        return search(self.problem, self.transform, refine, starts=_STARTS)
+
+    def predict(self, z: Array) -> tuple[Array, Array]:
+        """For (sets, z): each row's mean and variance, given the rows before."""
+        return self._filter.predict(*self._arguments(z))
+
+    def linearise(self, z: Array, tolerance: float) -> tuple[float, Array, Array]:
+        """Fisher scoring for normal errors whose mean and variance both depend on z: two residuals a row."""
+        means, variances = self.predict(z + self._nudges)
+        deviation = np.sqrt(variances[0])
+        errors = (means[0] - self.problem.observed) / deviation
+        cost = 0.5 * float(errors @ errors + np.log(2 * math.pi * variances[0]).sum())
+        slopes = np.hstack(
+            [(means[1:] - means[0]) / deviation, (variances[1:] / variances[0] - 1) / math.sqrt(2)]
+        )
+        if not np.isfinite(slopes).all():
+            cost = math.inf
+        return cost, np.append(errors, (1 - errors**2) / math.sqrt(2)), slopes.T / self._lengths
+
+    def covariance(self, best: Descent) -> Array:
+        """Of the unknowns' z. A variance that has come out as 0 counts as known."""
+        is_free = (best.z > self.transform.lower) | (np.arange(best.z.size) < self._count)
+        jacobian = best.jacobian[:, is_free]
+        prior = np.diag(np.arange(jacobian.shape[1]) >= self._count)  # Keeps a vague variance from spreading.
+        return invert(jacobian.T @ jacobian + 0.01 * prior)[: self._count, : self._count]
+
+    def predicted_curves(self, z: Array) -> dict[str, Curve]:
+        """Each stream as it was predicted from the rows before, with a band for the observation."""
+        (means,), (variances,) = self.predict(z[None])
+        times, curves = self.problem.observations.times, {}
+        for part in self.likelihood.parts:
+            mean, half = means[part.rows], _REACH * np.sqrt(variances[part.rows])
+            lower = np.maximum(mean - half, 0) if self.problem.observed[part.rows].min() >= 0 else mean - half
+            curves[part.stream] = Curve(times[self.problem.rows[part.stream]], mean, lower, mean + half)
+        return curves
+
+    def smoothed_curves(self, z: Array, covariance: Array) -> dict[str, Curve]:
+        """Rt and the varying rates given all rows.
+
+        The bands hold the states' and the unknowns' uncertainty.
+        """
+        sets = z + self._nudges[: self._count + 1]
+        points = self._arguments(sets)[0]
+        paths, spreads = self._filter.smooth(*self._arguments(sets))
+        is_after_start = self._filter.times >= self.problem.system.t0
+        times, paths, spread = (
+            self._filter.times[is_after_start],
+            paths[:, is_after_start],
+            spreads[0, is_after_start],
+        )
+        centre = self._curves_at(times, points[0], paths[0])
+        steps = _NUDGE * (np.abs(paths[0]) + 1)
+        by_state = [
+            self._curves_at(times, points[0], paths[0] + steps * unit) for unit in np.eye(steps.shape[1])
+        ]
+        by_unknown = [
+            self._curves_at(times, point, path) for point, path in zip(points[1:], paths[1:], strict=True)
+        ]
+        curves = {}
+        for name, values in centre.items():
+            slopes = np.transpose([each[name] - values for each in by_state]) / steps
+            variance = np.einsum("ti,tij,tj->t", slopes, spread, slopes)
+            if by_unknown:
+                slopes = np.transpose([each[name] - values for each in by_unknown]) / _NUDGE
+                variance += np.einsum("ti,ij,tj->t", slopes, covariance, slopes)
+            half = _REACH * np.sqrt(np.abs(variance))
+            if not np.isfinite(half).all():
+                curves[name] = Curve(times, values)
+            elif values.min() >= 0:
+                ratio = np.exp(np.minimum(half / (values + TINY), 10))
+                curves[name] = Curve(times, values, values / ratio, values * ratio)
+            else:
+                curves[name] = Curve(times, values, values - half, values + half)
+        return curves
+
+    def _arguments(self, z: Array) -> tuple[Array, Array, Array]:
+        x = self.transform.decode(z)[0]
+        variances = np.maximum(x[:, self._count :], 0)
+        return x[:, : self._count], self.variances.noise(variances), self.variances.errors(variances)
+
+    def _curves_at(self, times: Array, point: Array, path: Array) -> dict[str, Array]:
+        problem, compartments = self.problem, len(self.problem.model.compartments)
+        rates = problem.system.with_values(problem.named(point)).parameters_at(times)
+        varying = {
+            name: rates[name] * np.exp(walk)
+            for name, walk in zip(self._vary, path[:, compartments:].T, strict=True)
+        }
+        return varying | problem.model.curves(times, np.maximum(path[:, :compartments], 0), rates | varying)

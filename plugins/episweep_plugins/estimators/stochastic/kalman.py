@@ -1,0 +1,119 @@
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from episweep import ConfigError, Estimate, Estimator, Problem
+from episweep.stats import Descent, is_patterned, profile
+from episweep_plugins._types import Count
+from episweep_plugins.estimators.stochastic._approximation import Approximation
+from episweep_plugins.estimators.stochastic._people import unmet_people
+
+_FEWEST_AT_THE_PEAK = 20
+_WILD = 6.0  # Standard deviations from a row's prediction.
+
+
+@dataclass
+class Kalman(Estimator):
+    """Maximum likelihood for a random epidemic, by a Kalman filter on the linear noise approximation.
+
+    It always allows for the chance in who infects whom. Noise in the transmission rate and in the reports is
+    estimated, and may come out as 0.
+
+    vary: the rates whose logarithms are random walks, as in [beta]. Their estimates are the first values.
+    intervals: profile, or wald, which is quicker.
+    iterations: the most that one local fit may take.
+    """
+
+    name = "kalman"
+    takes_likelihoods = True
+    tolerance = 0.05  # A curve without any scatter looks like one with fewer events, and so lower rates.
+    vary: list[str] = field(default_factory=list)
+    intervals: Literal["profile", "wald"] = "profile"
+    iterations: Count = 200
+
+    def unmet(self, problem: Problem) -> str | None:
+        for name in self.vary:
+            if name not in problem.model.parameters:
+                raise ConfigError.unknown("rate in estimator.vary", name, problem.model.parameters)
+        return unmet_people(problem, needs_whole=False) or super().unmet(problem)
+
+    def prepare(self, problem: Problem) -> None:
+        approximation = Approximation(problem, self._varying)
+        approximation.transform.spread(1)
+        approximation.predict(approximation.transform.start()[None])
+
+    @np.errstate(all="ignore")  # A trial step may overflow, and then costs infinitely much.
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        approximation = Approximation(problem, self._varying)
+        counted, transform, count = approximation.problem, approximation.transform, len(problem.unknowns)
+        best = approximation.maximise(self.iterations)
+        intervals: dict[str, tuple[float, float]] = {}
+        if not math.isfinite(best.cost):
+            return Estimate(
+                status="failed",
+                message="the filter finds no solution at any start; check fit.start and fit.bounds",
+            )
+        rows = counted.observed.size
+        dof = max(rows - best.z.size, 1)
+        if self.intervals == "profile":
+            best, intervals = profile(counted, transform, approximation.linearise, best, dof=dof)
+
+        point, slopes = transform.point(best.z), transform.decode(best.z)[1][:count]
+        covariance = approximation.covariance(best)
+        smoothed = approximation.smoothed_curves(best.z, covariance)
+        last = {f"{name}_last": curve for name, curve in smoothed.items() if self.vary}
+        for name, curve in last.items():
+            intervals[name] = (0.0, math.inf)
+            if curve.lower is not None and curve.upper is not None:
+                intervals[name] = (curve.lower[-1], curve.upper[-1])
+        noise = approximation.variances.named(point[count:])
+        remarks = (
+            [] if best.converged else ["did not converge; raise estimator.iterations, or give fit.start"]
+        )
+        return Estimate(
+            problem.named(point[:count]) | {name: float(curve.values[-1]) for name, curve in last.items()},
+            status="ok" if best.converged else "not_converged",
+            message="; ".join([*remarks, *_doubts(approximation, best)]),
+            intervals=intervals,
+            covariance=np.pad(covariance * slopes * slopes[:, None], (0, len(last))),
+            dof=dof,
+            curves=approximation.predicted_curves(best.z) | smoothed,
+            traces={"loss": best.costs},
+            diagnostics={"log_likelihood": -best.cost, "aic": 2 * (best.cost + best.z.size), **noise},
+        )
+
+    @property
+    def _varying(self) -> list[str]:
+        return list(dict.fromkeys(self.vary))
+
+
+def _doubts(approximation: Approximation, best: Descent) -> list[str]:
+    problem, parts = approximation.problem, approximation.likelihood.parts
+    errors = best.residuals[: problem.observed.size]
+    point = approximation.transform.point(best.z)[: len(problem.unknowns)]
+    values = problem.system.with_values(problem.named(point)).values
+    doubts = []
+    people = [
+        np.abs(problem.observed[part.rows]).max()
+        / (values.get(problem.streams[part.stream].fraction or "") or 1.0)
+        for part in parts
+    ]
+    if max(people) < _FEWEST_AT_THE_PEAK:
+        doubts.append("the counts are too small for the normal approximation (use estimator=if2 or pmcmc)")
+    is_noisy = float(errors @ errors) > 0.1 * errors.size  # Otherwise the data are a smooth curve.
+    if is_noisy and any(is_patterned(np.clip(errors[part.rows], -1, 1)) for part in parts):
+        doubts.append(
+            "the errors of prediction follow a pattern, so the model misses something and the intervals "
+            "are too narrow (try estimator.vary, or a lockdown)"
+        )
+    for part in parts:
+        worst = int(np.abs(errors[part.rows]).argmax())
+        if abs(errors[part.rows][worst]) > _WILD:
+            time = problem.observations.times[problem.rows[part.stream]][worst]
+            doubts.append(
+                f"{part.stream} at {problem.observations.date(time) or f'time {time:g}'} is far from its "
+                "prediction"
+            )
+    return doubts

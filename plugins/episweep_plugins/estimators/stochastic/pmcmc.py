@@ -1,0 +1,137 @@
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Annotated
+
+import numpy as np
+from annotated_types import Ge
+
+from episweep import Estimate, Problem
+from episweep.stats import Likelihood, LogPosterior
+from episweep_plugins._types import Array, Count
+from episweep_plugins.estimators.bayes._chains import draw_pairs, effective_size, split_r_hat
+from episweep_plugins.estimators.stochastic._filtering import Filtering, ParticleEstimator
+
+_CHAINS, _BATCH, _WARM_UP_BATCHES = 4, 25, 3
+# Of the log-likelihood. Near the best for the work (Doucet, Pitt, Deligiannidis and Kohn 2015).
+_VARIANCE = 1.2
+_DOF, _WIDER = 5.0, 1.15  # Of the proposal that does not depend on where a chain is.
+_WALKS = 0.3  # The share of steps that are a random walk.
+_MOST_R_HAT = 1.05
+
+
+@dataclass
+class ParticleMcmc(ParticleEstimator):
+    """The posterior of a random epidemic of any size, by particle marginal Metropolis-Hastings.
+
+    Priors are those of fit.priors, with the defaults of mcmc. The estimates are posterior medians.
+
+    ess: stop at this effective sample size, of the unknowns.
+    steps: stop at this many steps of each of the four chains, after the warm-up.
+    """
+
+    name = "pmcmc"
+    takes_priors = True
+    ess: Count = 400
+    steps: Annotated[int, Ge(_BATCH)] = 2500
+
+    def likelihood_of(self, problem: Problem) -> Likelihood:
+        return LogPosterior(problem.with_increments(), self.likelihood).likelihood
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        posterior = LogPosterior(problem.with_increments(), self.likelihood)
+        filtering = Filtering(self, posterior.likelihood, rng)
+        transform = filtering.transform
+        particles = filtering.enough_particles(transform.point(filtering.z), _VARIANCE)
+        report = filtering.report(transform.point(filtering.z), particles)
+        if not posterior.names or report.status == "failed":
+            return report
+
+        chains = _Chains(posterior, filtering, particles, rng)
+        warm_up = []
+        for _ in range(_WARM_UP_BATCHES):
+            warm_up += [chains.step() for _ in range(_BATCH)]
+            chains.adapt(np.concatenate(warm_up[len(warm_up) // 3 :]))
+        path, judged = [], slice(len(problem.unknowns) or None)
+        while True:
+            path += [chains.step() for _ in range(_BATCH)]
+            kept = np.array(path)[..., judged]
+            mixing = {"ess": effective_size(kept), "r_hat": split_r_hat(kept)}
+            filtering.progress(f"step {len(path)}, effective sample size {mixing['ess']:.0f} of {self.ess}")
+            has_mixed = mixing["ess"] >= self.ess and mixing["r_hat"] <= _MOST_R_HAT
+            if has_mixed or len(path) >= self.steps:
+                break
+
+        draws = posterior.values(np.concatenate(path))
+        centres = {name: float(np.median(x)) for name, x in draws.items()}
+        report = filtering.report(np.array(list(centres.values())), particles)
+        unmixed = (
+            f"the chains have not mixed (effective sample size {mixing['ess']:.0f}, "
+            f"R-hat {mixing['r_hat']:.2f}); raise estimator.steps or estimator.particles"
+        )
+        return dataclasses.replace(
+            report,
+            parameters=centres,
+            status="ok" if has_mixed and report.status == "ok" else "not_converged",
+            message="; ".join(filter(None, [report.message, "" if has_mixed else unmixed])),
+            covariance=np.atleast_2d(np.cov(list(draws.values()))),
+            draws=draws,
+            traces={"loss": chains.losses},
+            diagnostics={
+                **report.diagnostics,
+                **mixing,
+                "acceptance": chains.accepted / (_CHAINS * len(chains.losses)),
+            },
+            figures={"pairs": partial(draw_pairs, draws)},
+        )
+
+
+class _Chains:
+    """Most proposals come from a t distribution fitted during the warm-up, and the rest are a random walk."""
+
+    def __init__(
+        self, posterior: LogPosterior, filtering: Filtering, particles: int, rng: np.random.Generator
+    ) -> None:
+        self._posterior, self._filtering, self._particles, self._rng = posterior, filtering, particles, rng
+        transform = filtering.transform
+        self._centre = posterior.positions(
+            dict(zip(transform.names, transform.point(filtering.z), strict=True))
+        )
+        self._guess = filtering.covariance
+        self._root = np.linalg.cholesky(self._guess)
+        self._positions = self._centre + rng.standard_normal((_CHAINS, self._centre.size)) @ self._root.T
+        self._densities = self._log_densities(self._positions)
+        self.accepted = 0
+        self.losses: list[float] = []
+
+    def adapt(self, positions: Array) -> None:
+        self._centre = positions.mean(axis=0)
+        self._root = np.linalg.cholesky(np.atleast_2d(np.cov(positions.T)) + 0.2 * self._guess)
+
+    def step(self) -> Array:
+        rng, size = self._rng, self._centre.size
+        moves = rng.standard_normal((_CHAINS, size)) @ self._root.T
+        if rng.random() < _WALKS:
+            proposals, correction = self._positions + moves * 2.4 / math.sqrt(size), np.zeros(_CHAINS)
+        else:
+            proposals = self._centre + _WIDER * moves * np.sqrt(_DOF / rng.chisquare(_DOF, (_CHAINS, 1)))
+            correction = self._log_proposal(self._positions) - self._log_proposal(proposals)
+        densities = self._log_densities(proposals)
+        accepted = np.log(rng.random(_CHAINS)) < densities - self._densities + correction
+        self._positions = np.where(accepted[:, None], proposals, self._positions)
+        self._densities = np.where(accepted, densities, self._densities)
+        self.accepted += int(accepted.sum())
+        self.losses.append(-float(self._densities.mean()))
+        return self._positions
+
+    def _log_proposal(self, positions: Array) -> Array:
+        squares = (np.linalg.solve(_WIDER * self._root, (positions - self._centre).T) ** 2).sum(axis=0)
+        density: Array = -(_DOF + self._centre.size) / 2 * np.log1p(squares / _DOF)
+        return density
+
+    def _log_densities(self, positions: Array) -> Array:
+        points = np.column_stack(list(self._posterior.values(positions).values()))
+        total = self._posterior.log_prior(positions)
+        total += [self._filtering.log_likelihood(point, self._particles) for point in points]
+        return np.where(np.isfinite(total), total, -np.inf)
