@@ -18,10 +18,6 @@ COUNTS = (
     *("lockdown.window=[25,60]", "data.end=70", "data.observe=[new_I]", "reporting.delay={mean:5,sd:2}"),
     *("noise=negative_binomial", "fit.also=[I_0]", "fit.start.I_0=100"),
 )
-RANDOM_EPIDEMIC = (
-    *("estimator=mle", "model=sir", "model.initial.I=10", "data.truth={beta:0.5,gamma:0.25}"),
-    *("fit.fixed.gamma=0.25", "data.end=60", "data.observe=[new_I]", "noise=demographic", "replicates=100"),
-)
 
 
 def show(title: str, kind: str, names: tuple[str, ...], *overrides: str) -> None:
@@ -64,17 +60,6 @@ def simulated() -> None:
                 *noise,
             )
     show("mle, coverage", "coverage", ("beta", "f", "I_0"), *COUNTS, "replicates=500")
-
-
-def random_epidemics() -> None:
-    """Chance in the epidemic itself is no part of mle's likelihood, so its intervals are too narrow."""
-    for population in (2000, 100_000):
-        metrics = run(*RANDOM_EPIDEMIC, f"model.population={population}").metrics.set_index("metric").value
-        print(
-            f"mle on a stochastic SIR of {population}: coverage of beta {metrics['coverage.beta']:.0%}, "
-            f"RMSE {metrics['rmse.beta']:.3f}; failures {metrics['failure_rate']:.1%}",
-            flush=True,
-        )
 
 
 def real(folder: Path) -> None:
@@ -123,6 +108,5 @@ def real(folder: Path) -> None:
 
 if __name__ == "__main__":
     simulated()
-    random_epidemics()
     if os.environ.get("EPISWEEP_TEST_DATA"):
         real(Path(os.environ["EPISWEEP_TEST_DATA"]))
