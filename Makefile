@@ -19,7 +19,9 @@ lint: .venv/.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Many tests start the command anew, which must not compile the source each time.
 test: lint
+	$(BIN)/python -m compileall -q -x template pipeline plugins
 	$(BIN)/pytest --numprocesses 2
 
 # Installs the lower bounds of pyproject.toml, and runs the tests that lean hardest on other libraries.

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
 from dataclasses import dataclass
 from importlib import import_module, metadata
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import cloudpickle
 import numpy as np
 import pytest
+from joblib.externals import loky
 
 import episweep
 from episweep import Estimate, Estimator, Needs
@@ -20,16 +22,23 @@ from helpers import ROOT, write_plugin
 BUILT_IN = [name for name, plugin in registry().plugins["estimator"].items() if plugin.package == "episweep"]
 
 
+QUICKER = {
+    "mcmc": ["estimator.ess=500"],
+    "pmcmc": ["estimator.ess=50", "estimator.steps=150", "estimator.particles=128"],
+}
+
+
+@pytest.fixture(scope="module")
+def one_worker():
+    """A new worker takes seconds to start, so the built-in estimators all travel to the same."""
+    with loky.ProcessPoolExecutor(max_workers=1) as worker:
+        yield worker
+
+
 @pytest.mark.parametrize("name", BUILT_IN)
-def test_every_built_in_estimator_passes(cli, name):
-    status, said = cli(
-        "check",
-        name,
-        *{
-            "mcmc": ["estimator.ess=500"],
-            "pmcmc": ["estimator.ess=50", "estimator.steps=150", "estimator.particles=128"],
-        }.get(name, []),
-    )
+def test_every_built_in_estimator_passes(cli, name, one_worker, monkeypatch):
+    monkeypatch.setattr(loky, "ProcessPoolExecutor", lambda max_workers: nullcontext(one_worker))
+    status, said = cli("check", name, *QUICKER.get(name, []))
     assert (status, said.count("ok  ")) == (0, len(CHECKS)), said
 
 

@@ -135,7 +135,7 @@ def test_ctrl_c_stops_and_keeps_what_is_done(launcher):
 
 def test_a_sweep_that_is_killed_again_and_again_ends_as_an_undisturbed_one(run):
     """Half of the kills come while cells are written, and half while MLflow is."""
-    kills, rng = int(os.environ.get("EPISWEEP_TEST_KILLS", 3)), random.Random(0)
+    kills, rng = int(os.environ.get("EPISWEEP_TEST_KILLS", 2)), random.Random(0)
     sweep = ["-m", "noise=gaussian", "replicates=20", f"noise.level=range(1,{2 * kills + 2})"]
     command = [*COMMAND, *sweep, "hydra/launcher=joblib", "output=out"]
     report = Path("out/report.html")

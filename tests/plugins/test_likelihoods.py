@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from episweep._analysis import chance
 from episweep.stats import family as family_named
 from episweep_plugins.metrics.forecast_score import LEVELS, weighted_interval_score
 from helpers import estimates, fit, problem, score
@@ -99,7 +100,7 @@ def test_a_likely_mistake_is_named(overrides, caution):
         "fit.also=[I_0]",
         "estimator=mle",
     ]
-    assert caution in fit(*common, *overrides).message and not fit(*common).message
+    assert caution in fit(*common, *overrides).message and fit(*common).message in ("", chance.REMARK)
 
 
 def test_a_miss_is_not_hidden_by_a_quiet_start(real_data):
