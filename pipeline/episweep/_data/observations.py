@@ -25,6 +25,11 @@ class Observations:
     own_periods: for an observable with a rhythm of its own, such as weekly deaths beside daily cases, its
         (rows, 2) in place of `periods`.
     trials: for an observable that counts successes, such as positive tests, the trials of each row.
+    reports: for a count that comes in late, (rows, delays): each row's value as it stood 0, 1, 2... rows
+        later. NaN where that is not known.
+    as_of: the time up to which reports are included, where the source says.
+    imported: for a count, each row's further cases that infect others but were not infected here.
+    earlier: the counts just before the first row, where the source has some. Totals are differences here.
     """
 
     times: Array
@@ -35,6 +40,10 @@ class Observations:
     unit: str = "day"
     own_periods: Mapping[str, Array] = field(default_factory=dict)
     trials: Mapping[str, Array] = field(default_factory=dict)
+    reports: Mapping[str, Array] = field(default_factory=dict)
+    as_of: float | None = None
+    imported: Mapping[str, Array] = field(default_factory=dict)
+    earlier: "Observations | None" = None
 
     def __post_init__(self) -> None:
         times = read_only(self.times)
@@ -52,6 +61,8 @@ class Observations:
             values=_columns(self.values, times.shape),
             own_periods=_columns(self.own_periods, (times.size, 2)),
             trials=_columns(self.trials, times.shape),
+            reports=FrozenDict({name: read_only(table) for name, table in self.reports.items()}),
+            imported=_columns(self.imported, times.shape),
         )
 
     def periods_of(self, name: str) -> Array:
@@ -78,6 +89,8 @@ class Observations:
             values=kept(self.values),
             own_periods=kept(self.own_periods),
             trials=kept(self.trials),
+            reports=kept(self.reports),
+            imported=kept(self.imported),
         )
 
     def date(self, time: float) -> str:

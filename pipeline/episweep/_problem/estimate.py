@@ -52,6 +52,8 @@ class Estimate:
     traces: values per iteration. Names that start with "loss" are plotted as losses.
     diagnostics: further numbers for metrics.csv.
     figures: by file name, functions that draw on a Matplotlib figure. Called for the first replicate.
+    nowcast: per observable, samples of the final values of its last rows (samples, rows).
+    times: for a parameter that describes one moment, such as Rt_last, that time.
     """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -67,6 +69,8 @@ class Estimate:
     traces: Mapping[str, Sequence[float] | Array] = field(default_factory=dict)
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     figures: Mapping[str, Drawing] = field(default_factory=dict)
+    nowcast: Mapping[str, Array] = field(default_factory=dict)
+    times: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def losses(self) -> Mapping[str, Sequence[float] | Array]:

@@ -23,6 +23,12 @@ def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[str]
     is_delayed = any(stream.delay != Delay() for stream in problem.streams.values())
     if data.unit != "day" and (is_delayed or settings.forecast.days):
         found.append(f"reporting.delay and forecast.days count {data.unit}s here, as the file's times do")
+    if data.imported:
+        found.append("this method ignores data.imported (use estimator=renewal or cori)")
+    if any(np.isnan(triangle[-1, -1]) for triangle in data.reports.values()):
+        found.append(
+            "the last rows are still being reported, but this method takes them as final (set data.end)"
+        )
     return found if simulated else found + _of_real_counts(problem.with_increments())
 
 

@@ -92,7 +92,11 @@ def _hold_out(observations: Observations, days: float) -> tuple[Observations, Ob
     ahead = observations.times > observations.times[-1] - days
     if ahead.all():
         raise ConfigError(f"forecast.days={days:g} holds out all of the data. Choose fewer days.")
-    future = observations.rows(ahead)
+    if observations.reports:
+        raise ConfigError(
+            "forecast.days would leave later reports in the data. Use data.as_of or forecast.origins."
+        )
+    future = dataclasses.replace(observations.rows(ahead), imported={})
     return observations.rows(~ahead), future.with_values(
         {name: np.full(ahead.sum(), np.nan) for name in future.values}
     )
