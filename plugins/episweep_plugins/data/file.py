@@ -33,6 +33,10 @@ class File(FileOptions, DataGenerator):
     negative: a negative count or falling total becomes missing or zero, is subtracted from the counts
         before it, is kept, or is an error.
     interval, dated: the days that a row counts, and whether its date is their start or end.
+    imported: the column of further cases that infect others but were not infected here.
+    report_time: the column that says when a count or a case was reported.
+    version: the column that says when a value was published. A later one replaces it.
+    as_of: use only what had been reported or published by this date.
     """
 
     name = "file"
@@ -49,6 +53,12 @@ class File(FileOptions, DataGenerator):
                 raise ConfigError(
                     f"data.interpolate names {name}, which has no column. Set data.inputs.{name}=COLUMN."
                 )
+        if self.version and (self.report_time or self.line_list):
+            raise ConfigError(
+                "data.version replaces values, and reports add up. Keep data.report_time alone."
+            )
+        if self.imported and self.line_list:
+            raise ConfigError("data.imported needs a column of counts. Count the line list by day first.")
         if self.line_list and self.duplicates:
             raise ConfigError("A line list counts every row. Leave out data.duplicates.")
         if self.region is not None and self.region_column is None:
@@ -60,12 +70,14 @@ class File(FileOptions, DataGenerator):
 
     def variants(self) -> Sequence[Mapping[str, Any]]:
         from episweep_plugins.data._reading.entries import read_entries
+        from episweep_plugins.data._reading.reports import known_by_then
         from episweep_plugins.data._reading.selection import region_names
 
         self._check_observed()
         if self.region_column is None or self.region not in (None, "all", "*"):
             return [{}]
-        if not (names := region_names(read_entries(ForSystem.of(self, system=None)))):
+        options = ForSystem.of(self, system=None)
+        if not (names := region_names(known_by_then(read_entries(options), options))):
             raise ConfigError(
                 f"The column {self.region_column} names no region. Choose another data.region_column."
             )
@@ -78,6 +90,9 @@ class File(FileOptions, DataGenerator):
         options = ForSystem.of(self, system) if system else self
         if self.line_list and not all(stream.counts and stream.trials is None for stream in options.streams):
             raise ConfigError(_ONE_COUNT)
+        adds_up = all(stream.counts and not stream.is_total for stream in options.streams)
+        if self.report_time and not (adds_up or self.line_list):
+            raise ConfigError("Reports add up to new cases. Observe a new_X, or use data.version.")
         for name in self.input_columns:
             if system and name not in system.model.inputs:
                 if not system.model.inputs:

@@ -5,13 +5,18 @@ import datetime
 import numpy as np
 
 from episweep import ConfigError, Dataset, Input, Observations
+from episweep_plugins._types import Array
 from episweep_plugins.data._reading.corrections import correct
-from episweep_plugins.data._reading.entries import read_entries
+from episweep_plugins.data._reading.entries import IMPORTED, read_entries
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.periods import periods
 from episweep_plugins.data._reading.populations import population
+from episweep_plugins.data._reading.reports import triangles
 from episweep_plugins.data._reading.selection import select, time_of
+from episweep_plugins.data._reading.series import Series
 from episweep_plugins.data._reading.trials import trials_of
+
+_EARLIER_DAYS = 120  # Longer than any usual generation interval.
 
 
 def read_dataset(options: FileOptions) -> Dataset:
@@ -46,6 +51,7 @@ def read_dataset(options: FileOptions) -> Dataset:
         if not np.allclose(counted[name][has_value] - shared[has_value], 0):
             own_periods[name] = counted[name][keep]
 
+    reports = triangles(series, series.arrivals, options) if series.arrivals else {}
     zero = 0.0
     if dated:
         zero = t0 if isinstance(options.t0, str) else first
@@ -58,6 +64,10 @@ def read_dataset(options: FileOptions) -> Dataset:
         unit=series.entries.unit,
         own_periods={name: own - zero for name, own in own_periods.items()},
         trials={name: trials[keep] for name, trials in trials_of(series, options).items()},
+        reports={name: table[keep] for name, table in reports.items()},
+        as_of=series.entries.as_of - zero if np.isfinite(series.entries.as_of) else None,
+        imported=_imported(series, options),
+        earlier=_earlier(series, options, shared, zero),
     )
     if observations.unit != "day":
         series.notes.append(f"time counts {observations.unit}s, so rates are per {observations.unit}")
@@ -73,3 +83,33 @@ def read_dataset(options: FileOptions) -> Dataset:
             for name, (times, values) in series.inputs.items()
         },
     )
+
+
+def _imported(series: Series, options: FileOptions) -> dict[str, Array]:
+    if options.imported is None:
+        return {}
+    cases = np.nan_to_num(series.values[IMPORTED])
+    if (wrong := np.flatnonzero((cases < 0) & series.inside)).size:
+        raise series.error(
+            wrong[0], f"{options.imported} is negative. data.imported needs each row's new cases."
+        )
+    return dict.fromkeys(options.observed, cases[series.inside])
+
+
+def _earlier(series: Series, options: FileOptions, periods: Array, zero: float) -> Observations | None:
+    """The counts that join up with the first row from before data.start."""
+    first = start = int(series.inside.argmax())
+    while start and periods[start - 1, 1] == periods[start, 0] > periods[first, 0] - _EARLIER_DAYS:
+        start -= 1
+    rows, counts = slice(start, first), {}
+    for stream in options.streams:
+        if stream.counts:
+            column = series.values[stream.name]
+            column = np.diff(column, prepend=np.nan) if stream.is_total else column
+            counts[stream.increments if stream.is_total else stream.name] = np.where(
+                column >= 0, column, np.nan
+            )[rows]
+    if start == first or not counts:
+        return None
+    imported = dict.fromkeys(counts, np.fmax(series.values[IMPORTED][rows], 0)) if options.imported else {}
+    return Observations(series.times[rows] - zero, counts, periods[rows] - zero, imported=imported)

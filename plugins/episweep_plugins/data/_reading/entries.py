@@ -21,7 +21,7 @@ TOTAL = re.compile(
     r"\b((sub|grand )?total[es]?|sum|summe|somme|(ins)?gesamt|average|mean|mittelwert)\b", re.IGNORECASE
 )
 _BEGINS_AS_A_TIME = re.compile(r"\d+([-./]\d|\W*$|\.? \w{3,9} \d\d)|\w{3,9} \d\d?, \d{4}")
-POPULATION = "population of the region"
+POPULATION, IMPORTED = "population of the region", "imported cases"
 
 
 def input_key(name: str) -> str:
@@ -60,6 +60,8 @@ class Entries:
     marks_the_start: bool
     unit: str = "day"
     wide: bool = False
+    reported: Array | None = None  # Per row of the table, when it became known.
+    as_of: float = np.inf
     notes: list[str] = field(default_factory=list)
 
 
@@ -68,7 +70,7 @@ def table_of(options: FileOptions) -> Table:
     given = [name for columns in _wanted(options).values() for name in columns]
     columns = [*options.time_columns, *options.filters, *given]
     columns += [part for name in given for part in name.split("+")]
-    columns += [options.region_column] if options.region_column else []
+    columns += filter(None, [options.region_column, options.report_column])
     cells = [options.region or "", *(value for values in options.filters.values() for value in values)]
     return open_table(
         options.path,
@@ -102,8 +104,9 @@ def _wanted(options: FileOptions) -> dict[str, list[str]]:
 
 
 def _further_columns(options: FileOptions) -> dict[str, tuple[str, str]]:
-    """For each input and each stream's trials, the setting and the column that it names."""
+    """For the inputs, the imported cases and the trials, the setting and the column that it names."""
     inputs = {input_key(name): (f"data.inputs.{name}", text) for name, text in options.input_columns.items()}
+    inputs |= {IMPORTED: ("data.imported", options.imported)} if options.imported else {}
     return inputs | {
         trials_key(stream.name): (f"streams.{stream.name}.trials", stream.trials)
         for stream in options.streams
@@ -112,7 +115,7 @@ def _further_columns(options: FileOptions) -> dict[str, tuple[str, str]]:
 
 
 def _numbers(table: Table, column: Column, name: str, options: FileOptions) -> tuple[Array, Array]:
-    are_counts = name in (POPULATION, *map(trials_key, options.observed))
+    are_counts = name in (POPULATION, IMPORTED, *map(trials_key, options.observed))
     if name in options.observed:
         are_counts = options.is_whole(name)
     return parse_numbers(table, column, options.decimal, options.missing, are_counts=are_counts)

@@ -38,6 +38,14 @@ class FileOptions:
     line_list: bool = field(default=False, metadata=ADDED)
     inputs: dict[str, str | None] = field(default_factory=dict, metadata=ADDED)
     interpolate: list[str] = field(default_factory=list, metadata=ADDED)
+    imported: str | None = field(default=None, metadata=ADDED)
+    report_time: str | None = field(default=None, metadata=ADDED)
+    version: str | None = field(default=None, metadata=ADDED)
+    as_of: float | str | None = field(default=None, metadata=ADDED)
+
+    @property
+    def report_column(self) -> str | None:
+        return self.report_time or self.version
 
     @property
     def time_columns(self) -> list[str]:

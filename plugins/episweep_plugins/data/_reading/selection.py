@@ -14,6 +14,7 @@ from episweep_plugins.data._reading.inputs import read_input
 from episweep_plugins.data._reading.line_list import count_cases
 from episweep_plugins.data._reading.options import FileOptions, ordinal
 from episweep_plugins.data._reading.repeats import one_row_per_time
+from episweep_plugins.data._reading.reports import arrivals_of, known_by_then
 from episweep_plugins.data._reading.series import Cut, Series
 from episweep_plugins.data._reading.source import folded
 from episweep_plugins.data._reading.trials import check_trials
@@ -38,8 +39,9 @@ def time_of(setting: str, options: FileOptions, *, dated: bool, first: float, de
 
 
 def select(entries: Entries, options: FileOptions) -> Series:
+    entries = known_by_then(entries, options)
     chosen, region = _of_the_region(entries, options)
-    if not options.line_list:
+    if not (options.line_list or options.report_column):
         _check_that_times_run_on(entries, chosen)
     chosen = chosen[np.argsort(entries.times[chosen], kind="stable")]
     times = entries.times[chosen]
@@ -73,11 +75,12 @@ def select(entries: Entries, options: FileOptions) -> Series:
     series = Series(entries, entries.rows[chosen], times, values, region, notes, cut)
     check_trials(series, options)
     of_each_row = {name: values.pop(key) for name, key in of_inputs.items()}
-    merged = count_cases(series, options) if options.line_list else one_row_per_time(series, options, matters)
+    latest, arrivals = arrivals_of(series, options)
+    merged = count_cases(latest, options) if options.line_list else one_row_per_time(latest, options, matters)
     inputs = {
         name: read_input(series, name, column, options, merged.notes) for name, column in of_each_row.items()
     }
-    return dataclasses.replace(merged, inputs=inputs)
+    return dataclasses.replace(merged, inputs=inputs, arrivals=arrivals)
 
 
 def _of_the_region(entries: Entries, options: FileOptions) -> tuple[NDArray[np.intp], str]:

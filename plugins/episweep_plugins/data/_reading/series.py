@@ -23,6 +23,14 @@ class Cut(NamedTuple):
         return (times >= self.start) & (times <= self.end)
 
 
+class Arrivals(NamedTuple):
+    """Each change of a count: the time that it belongs to, and when it became known."""
+
+    times: Array
+    reported: Array
+    changes: dict[str, Array]
+
+
 @dataclass
 class Series:
     """`rows` are those of the table. Rows outside the `cut` are kept, for running totals and corrections."""
@@ -35,6 +43,7 @@ class Series:
     notes: list[str]
     cut: Cut
     inputs: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # Each one's own times and values.
+    arrivals: Arrivals | None = None
 
     @property
     def inside(self) -> NDArray[np.bool_]:

@@ -1,0 +1,139 @@
+"""Rows that say when they were reported or published: what was known on a date, and how it came in."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from episweep import ConfigError
+from episweep_plugins._types import Array
+from episweep_plugins.data._reading.clock import read_times
+from episweep_plugins.data._reading.entries import POPULATION, Entries
+from episweep_plugins.data._reading.options import FileOptions, ordinal
+from episweep_plugins.data._reading.series import Arrivals, Series
+
+_LONGEST_DELAY = 120  # Rows. Later changes are in the counts, but not in the triangle.
+_LINES_SHOWN = 5
+
+
+def known_by_then(entries: Entries, options: FileOptions) -> Entries:
+    """The entries that had been reported by data.as_of.
+
+    Without a column for that, a row is known on its date.
+    """
+    if options.report_column is None and options.as_of is None:
+        return entries
+    reported = _report_times(entries, options)
+    moments = reported[entries.rows] if reported is not None else entries.times
+    as_of = _as_of(entries, options)
+    is_known = ~(moments > as_of)
+    if options.report_time and not options.line_list:  # A triangle's blank cells lie in the future.
+        is_known &= np.any([np.isfinite(entries.parts[name][0].values) for name in options.observed], axis=0)
+    if not is_known.any():
+        raise ConfigError(f"Nothing had been reported by data.as_of={options.as_of}. Choose a later date.")
+    _check_order(entries, moments, is_known, options)
+    kept = np.flatnonzero(is_known)
+    as_of = as_of if np.isfinite(as_of) else float(moments[kept].max())
+    return dataclasses.replace(
+        entries,
+        rows=entries.rows[kept],
+        times=entries.times[kept],
+        all_times=np.unique(np.append(entries.times[kept], [as_of] if options.line_list else [])),
+        parts={name: [part.of(kept) for part in parts] for name, parts in entries.parts.items()},
+        reported=reported,
+        as_of=as_of,
+    )
+
+
+def _as_of(entries: Entries, options: FileOptions) -> float:
+    if options.as_of is None:
+        return np.inf
+    if isinstance(options.as_of, str) != entries.dated:
+        kind = "dates" if entries.dated else "numbers"
+        raise ConfigError(f"The file's times are {kind}, but data.as_of={options.as_of} is not. Give one.")
+    return ordinal("as_of", options.as_of) if isinstance(options.as_of, str) else options.as_of
+
+
+def _report_times(entries: Entries, options: FileOptions) -> Array | None:
+    if options.report_column is None:
+        return None
+    setting, table = "data.version" if options.version else "data.report_time", entries.table
+    if entries.wide:
+        raise ConfigError(f"'{table.path}' has dates as columns. For {setting}, use one row per report.")
+    (column,) = table.columns([table.position(options.report_column, setting)])
+    times = read_times(table, column, options, kept=np.ones(column.codes.size, bool), regions=entries.regions)
+    if times.dated != entries.dated:
+        raise ConfigError(
+            f"{setting} and data.time must both hold dates, or both numbers. Check the columns."
+        )
+    return times.values
+
+
+def _check_order(entries: Entries, moments: Array, is_known: NDArray[np.bool_], options: FileOptions) -> None:
+    faults = {
+        "is blank or no time": np.isnan(moments),
+        "lies before the row's own time": moments < entries.times,
+    }
+    for fault, is_wrong in faults.items():
+        if (rows := entries.rows[is_wrong & is_known]).size:
+            lines = ", ".join(map(str, entries.table.lines[rows[:_LINES_SHOWN]]))
+            raise entries.table.error(
+                rows[0],
+                f"{options.report_column} {fault}, in {rows.size} rows (lines {lines}). "
+                "Correct or remove them.",
+            )
+
+
+def arrivals_of(series: Series, options: FileOptions) -> tuple[Series, Arrivals | None]:
+    """The series with each time's latest value, and how that came in. A line list keeps its rows."""
+    if series.entries.reported is None:
+        return series, None
+    reported = series.entries.reported[series.rows]
+    if options.line_list:
+        return series, Arrivals(
+            series.times, reported, dict.fromkeys(options.observed, np.ones(reported.size))
+        )
+    order = np.lexsort((reported, series.times))
+    times, reported = series.times[order], reported[order]
+    is_repeat = np.append(False, (np.diff(times) == 0) & (np.diff(reported) == 0))
+    if is_repeat.any() and not (options.report_time and options.duplicates == "sum"):
+        at = int(order[is_repeat.argmax()])
+        remedy = "data.where" if options.version else "data.where, or add them up with data.duplicates=sum"
+        raise series.error(
+            at,
+            f"{series.when(at)} has several rows with the same {options.report_column}. "
+            f"Keep one with {remedy}.",
+        )
+    distinct, firsts, counts = np.unique(times, return_index=True, return_counts=True)
+    lasts, values, changes = firsts + counts - 1, {}, {}
+    for name, column in series.values.items():
+        given = np.nan_to_num(column[order])
+        if options.version or name == POPULATION or name in options.truth:
+            values[name], changes[name] = column[order][lasts], np.diff(given, prepend=0.0)
+            changes[name][firsts] = given[firsts]
+        else:
+            values[name], changes[name] = np.add.reduceat(given, firsts), given
+    latest = dataclasses.replace(series, rows=series.rows[order][lasts], times=distinct, values=values)
+    return latest, Arrivals(times, reported, changes)
+
+
+def triangles(series: Series, arrivals: Arrivals, options: FileOptions) -> dict[str, Array]:
+    """Per count, (rows, delays): each row's value as it stood 0, 1, 2... rows later, or NaN if not known."""
+    step = float(np.median(np.diff(series.times))) if series.times.size > 1 else 1.0
+    slots = np.searchsorted(series.times, arrivals.times, side="right") - 1
+    delays = ((arrivals.reported - series.times[slots]) // step).astype(int)
+    is_revision = np.ones(slots.size, bool)
+    first_delays = np.zeros(series.times.size, int)
+    if options.version:  # A first release holds rows of any age, which tells nothing of delays.
+        published, firsts = np.unique(slots, return_index=True)
+        first_delays[published], is_revision[firsts] = delays[firsts], False
+    width = min(delays[is_revision].max(initial=0), _LONGEST_DELAY) + 1
+    ages, inside = (series.entries.as_of - series.times) // step, delays < width
+    is_known = (np.arange(width) >= first_delays[:, None]) & (np.arange(width) <= ages[:, None])
+    found = {}
+    for stream in options.streams:
+        if stream.counts and not stream.is_total:
+            table = np.zeros(is_known.shape)
+            np.add.at(table, (slots[inside], delays[inside]), arrivals.changes[stream.name][inside])
+            found[stream.name] = np.where(is_known, table.cumsum(axis=1), np.nan)
+    return found
