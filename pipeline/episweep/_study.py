@@ -8,12 +8,13 @@ from typing import Any
 
 from episweep._results.folder import SUPERSEDED, Folder
 from episweep._results.record import Record
-from episweep._results.tables import join_tables, read_table
+from episweep._results.tables import OPTIONAL, join_tables, read_table
 
 
 class Study:
-    """The results in an output folder. `results`, `metrics` and `series` are its CSV files as data frames.
+    """The results in an output folder. Its CSV files are data frames.
 
+    They are `results`, `metrics`, `series` and `forecasts`.
     It also opens DIR/superseded, and the folder of a single cell.
     """
 
@@ -36,6 +37,10 @@ class Study:
     def series(self) -> Any:
         return self._table("series")
 
+    @cached_property
+    def forecasts(self) -> Any:
+        return self._table("forecasts")
+
     @property
     def failed(self) -> list[str]:
         """The cells that failed."""
@@ -46,7 +51,12 @@ class Study:
 
     def _table(self, table: str) -> Any:
         gathered = self.output / f"{table}.csv"
-        if self._loose_cells is None and gathered.exists() and self._folder.manifest().gathered:
+        if (
+            self._loose_cells is None
+            and table != OPTIONAL
+            and gathered.exists()
+            and self._folder.manifest().gathered
+        ):
             return read_table(gathered)
         joined = io.StringIO(newline="")
         join_tables(table, self._cells(), joined)

@@ -110,6 +110,9 @@ def recovers(estimator: Estimator) -> str:
             settled = np.asarray(curve.times) >= times[-1] / 4  # A filter needs time to forget its start.
             ratios = curve.values / np.interp(curve.times, times, outcome.true_curves[name])
             found.append((float(np.nanmean(np.abs(ratios - 1)[settled])), f"the curve {name}"))
+        for name, samples in estimate.nowcast.items():
+            final = outcome.dataset.observations.values[name][-samples.shape[1] :].sum()
+            found.append((abs(float(np.median(samples.sum(axis=1))) / final - 1), f"the nowcast of {name}"))
         require(found, f"it estimates none of {', '.join(cell.problem.unknowns)}, and no curve such as Rt")
         errors += found
     error, name = max(errors, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))

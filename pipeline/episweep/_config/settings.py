@@ -60,6 +60,9 @@ class FitSettings:
 class ForecastSettings:
     __pydantic_config__ = STRICT_KEYS
     days: Annotated[float, Ge(0)] = 0
+    origins: Any = field(default=None, metadata=ADDED)  # The plan turns these into cells.
+    behind: Annotated[float, Ge(0), Lt(math.inf)] | None = field(default=None, metadata=ADDED)
+    sum_days: Positive | None = field(default=None, metadata=ADDED)
 
 
 @dataclass

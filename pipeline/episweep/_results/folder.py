@@ -16,7 +16,7 @@ from episweep._errors import ConfigError
 from episweep._files import PARTIAL, replacing
 from episweep._results.manifest import Manifest
 from episweep._results.record import Record, is_own_figure
-from episweep._results.tables import COLUMNS, join_tables
+from episweep._results.tables import COLUMNS, OPTIONAL, join_tables
 
 SUPERSEDED = "superseded"
 _LOCK_PATIENCE = 3  # Seconds.
@@ -41,7 +41,7 @@ class Folder:
             return
         if any(part.is_file() for part in (self.path, *self.path.parents)):
             raise ConfigError(f"output={self.path} is a file, or lies below one. Name a folder.")
-        for name in ("cells", "report.html", *(f"{table}.csv" for table in COLUMNS)):
+        for name in ("cells", "report.html", *(f"{table}.csv" for table in COLUMNS if table != OPTIONAL)):
             if os.path.lexists(self.path / name):
                 raise ConfigError(
                     f"{self.path} already holds {name} but no manifest.json. Choose another output."
@@ -111,8 +111,20 @@ class Folder:
         """Join the cells' tables, without holding more than a buffer of them in memory."""
         cells = self.finished_cells()
         for table in COLUMNS:
+            if table == OPTIONAL and not self._gathers_forecasts(cells):
+                continue
             with replacing(self.path / f"{table}.csv") as joined:
                 join_tables(table, cells, joined)
+
+    def _gathers_forecasts(self, cells: list[tuple[Path, Record]]) -> bool:
+        """Earlier releases left this name to the user, so a file with other columns is not ours."""
+        path = self.path / f"{OPTIONAL}.csv"
+        if not os.path.lexists(path):
+            return any(record.has_forecasts for _, record in cells)
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return file.readline().startswith(",".join(COLUMNS[OPTIONAL]).encode())
 
     def figures(self) -> list[Path]:
         """The study's own figures beside its tables."""

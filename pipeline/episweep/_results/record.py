@@ -65,6 +65,10 @@ class Record:
         return [path for path in sorted(folder.iterdir()) if path.name in _USUAL_FILES or is_own_figure(path)]
 
     @property
+    def has_forecasts(self) -> bool:
+        return "forecasts.csv" in (self.files or ())
+
+    @property
     def estimator(self) -> str:
         return str(self.config["estimator"]["name"])
 

@@ -22,11 +22,24 @@ COLUMNS = {
         *("cell", "estimator", "replicate", "name", "time", "date", "estimate", "lower", "upper", "truth"),
         *("observed", "flag", "spread"),
     ),
+    "forecasts": (
+        "cell",
+        "estimator",
+        "region",
+        "name",
+        "origin",
+        "time",
+        "date",
+        "quantile",
+        "value",
+        "observed",
+    ),
 }
 TEXT = (
     *("cell", "model", "data", "noise", "estimator", "status", "message", "parameter", "region", "date"),
-    *("metric", "name", "flag", "version"),
+    *("metric", "name", "flag", "version", "origin"),
 )
+OPTIONAL = "forecasts"  # Only some cells have this table, and a study only if one of its cells has.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -62,6 +75,8 @@ def join_tables(table: str, cells: Iterable[tuple[Path, Record]], joined: TextIO
     columns = COLUMNS[table]
     joined.write(",".join(columns) + "\n")
     for folder, record in cells:
+        if table == OPTIONAL and not record.has_forecasts:
+            continue
         with (folder / f"{table}.csv").open(encoding="utf-8", newline="\n") as part:
             added = columns[part.readline().count(",") + 1 :]
             if not added:

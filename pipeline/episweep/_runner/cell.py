@@ -62,6 +62,20 @@ class Cell:
             dataset, streams={name: system.stream(name) for name in dataset.observations.values}
         )
 
+    @cached_property
+    def hindsight(self) -> Observations | None:
+        """The data without data.as_of, to write beside a forecast. No estimator or metric gets these."""
+        if self.config["data"].get("as_of") is None:
+            return None
+        generator = registry().create("data", {**self.settings.data, "as_of": None})
+        try:
+            later: Dataset = generator.generate(
+                configured_system(self.settings, None), self.stream(0, GENERATE)
+            )
+        except ConfigError:  # A fault in later rows is none of this cell's.
+            return None
+        return later.observations
+
     def check(self) -> None:
         """Pose the problem, and find out whether the estimator suits it."""
         dataset, estimator = self.dataset, self.estimator
@@ -90,10 +104,13 @@ class Cell:
 
     def _first_noisy(self, clean: Observations) -> Observations:
         try:
-            noisy = self.noise.apply(self.dataset, self.stream(0, NOISE)).observations.values
+            noisy = self.noise.apply(self.dataset, self.stream(0, NOISE)).observations
         except FAULTS:  # It recurs in that replicate, and is recorded there.
-            noisy = {name: 0 * column for name, column in clean.values.items()}
-        return clean.with_values({name: column[: clean.times.size] for name, column in noisy.items()})
+            return clean.with_values({name: 0 * column for name, column in clean.values.items()})
+        if noisy.reports and self.settings.forecast.days:
+            raise ConfigError("forecast.days would leave later reports in the data. Leave it out.")
+        values = {name: column[: clean.times.size] for name, column in noisy.values.items()}
+        return dataclasses.replace(clean, values=values, reports=noisy.reports, as_of=noisy.as_of)
 
     def stream(self, replicate: int, purpose: int) -> np.random.Generator:
         """Random numbers that depend on the seed, the data and noise settings and the replicate alone."""
@@ -121,6 +138,9 @@ class Cell:
             *data.true_curves.values(),
             *observations.own_periods.values(),
             *observations.trials.values(),
+            *observations.reports.values(),
+            *observations.imported.values(),
+            *(observations.earlier.values.values() if observations.earlier else ()),
             *(part for column in data.inputs.values() for part in (column.times, column.levels)),
         ]
         described = [
@@ -145,7 +165,7 @@ class Cell:
     @property
     def fingerprint(self) -> str:
         """Changes whenever the results could: with the settings, the data, a file they name, or the code."""
-        sections = [self.config.get(key) for key in ("estimator", "reporting", "streams")]
+        sections = [self.config.get(key) for key in ("estimator", "noise", "reporting", "streams")]
         named = list(map(_file_digest, _texts([*sections, self.settings.model.declaration.get("streams")])))
         plugins = [(plugin.version, plugin.code) for plugin in self.plugins]
         return digest([self.config, self.data_hash, named, own_code(), plugins])

@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from episweep._config.bounded import check_cells
 from episweep._config.compose import Composer
+from episweep._config.origins import as_of_each_origin
 from episweep._config.overrides import key_of
 from episweep._config.registry import registry
 from episweep._config.settings import TrackingSettings
@@ -46,9 +47,10 @@ def expand(composer: Composer, overrides: Sequence[str], multirun: bool) -> Iter
         return known[key]
 
     sweep, composed = composer.sweep(overrides, multirun, regions=lambda config: len(variants(config)))
-    check_cells(sum(len(variants(resolved.config)) for resolved in sweep))
-    for resolved in sweep:
-        config = resolved.config
+    configs = [(config, resolved) for resolved in sweep for config in as_of_each_origin(resolved.config)]
+    check_cells(len(configs))
+    check_cells(sum(len(variants(config)) for config, _ in configs))
+    for config, resolved in configs:
         for changes in variants(config):
             cell = Cell({**config, "data": {**config["data"], **changes}})
             cell.model_file = resolved.model_file

@@ -78,7 +78,7 @@ def _fit(cell: Cell, replicate: int, inference: Inference, scored: Scored) -> Fi
     except FAULTS as error:
         return Fit(Estimate(status="failed", message=scored.note_fault(stage, error)), observations, seconds)
     if replicate >= max(cell.settings.series_replicates, 1):
-        settle(estimate, draws={}, traces={}, figures={})  # Never written, and large.
+        settle(estimate, draws={}, nowcast={}, traces={}, figures={})  # Never written, and large.
     return Fit(estimate, observations, seconds, undetermined, on_bound)
 
 

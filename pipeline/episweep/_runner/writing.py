@@ -16,11 +16,12 @@ import yaml
 from episweep._analysis.curves import fitted_curves
 from episweep._data.observations import Observations
 from episweep._files import replacing
-from episweep._problem.estimate import Curve
+from episweep._problem.estimate import Curve, Estimate
 from episweep._problem.outcome import Fit, Outcome
 from episweep._results.record import Record
 from episweep._results.tables import COLUMNS, write_table
 from episweep._runner.cell import Cell, own_code
+from episweep._runner.forecasts import forecast_rows
 from episweep._runner.guard import FAULTS
 from episweep._runner.scoring import Scored
 from episweep._views.cell_figures import fit_figure, loss_figure
@@ -40,6 +41,8 @@ def write_cell(folder: Path, cell: Cell, scored: Scored, record: Record) -> None
                 series += (
                     [cell.id, cell.estimator.name, replicate, *row] for row in _series_rows(outcome, fit)
                 )
+            if fits[0].estimate.nowcast or fits[0].estimate.forecast:
+                write_table(folder / "forecasts.csv", COLUMNS["forecasts"], forecast_rows(cell, fits[0]))
             _write_columns(folder / "losses.csv", "step", fits[0].estimate.traces)
             _write_columns(folder / "scores.csv", "replicate", scored.scores)
             _write_columns(folder / "draws.csv", "draw", fits[0].estimate.draws)
@@ -154,12 +157,14 @@ def _result_rows(cell: Cell, scored: Scored) -> Iterator[list[Any]]:
                     fit.seconds,
                     estimate.spread.get(name),
                     outcome.dataset.region,
-                    _date(outcome, name, value),
+                    _date(outcome, estimate, name, value),
                 ),
             ]
 
 
-def _date(outcome: Outcome, name: str, value: float) -> str:
+def _date(outcome: Outcome, estimate: Estimate, name: str, value: float) -> str:
+    if name in estimate.times:
+        return outcome.dataset.observations.date(estimate.times[name])
     quantity = outcome.problem.system.quantities.get(name)
     return outcome.dataset.observations.date(value) if quantity and quantity.is_time else ""
 
@@ -181,7 +186,7 @@ def _summary(outcome: Outcome) -> dict[str, dict[str, Any]]:
         summary[name] |= {
             "truth": outcome.truth.get(name),
             "label": quantities[name].label if name in quantities else "",
-            "date": _date(outcome, name, summary[name]["estimate"]),
+            "date": _date(outcome, estimates[0], name, summary[name]["estimate"]),
         }
     return summary
 
