@@ -115,7 +115,7 @@ def test_few_cases_and_the_last_days_are_flagged(estimator):
 
 def test_unreported_last_days_are_pointed_out():
     found = estimate("renewal", np.append(np.full(60, 1000), [0, 0, 0]))
-    assert "data.end" in found.message and found.intervals["Rt_last"][0] == 0
+    assert "not reported yet" in found.message and found.parameters["Rt_last"] == pytest.approx(1, abs=0.01)
 
 
 def test_week_numbers_are_not_taken_for_days():

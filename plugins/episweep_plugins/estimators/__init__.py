@@ -3,6 +3,7 @@
 from episweep import Estimator, hookimpl
 from episweep_plugins.estimators.bayes.mcmc import Mcmc
 from episweep_plugins.estimators.chain import Chain
+from episweep_plugins.estimators.forecasting.nowcast import Nowcast
 from episweep_plugins.estimators.neural.pinn import Dinn, Pinn
 from episweep_plugins.estimators.neural.rt_pinn import RtPinn
 from episweep_plugins.estimators.regression.bayes_grid import BayesGrid
@@ -49,4 +50,5 @@ def episweep_estimators() -> list[type[Estimator]]:
         Kalman,
         IteratedFiltering,
         ParticleMcmc,
+        Nowcast,
     ]

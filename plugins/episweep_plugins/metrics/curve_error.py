@@ -17,11 +17,13 @@ class CurveError(Metric):
     Where curves must be simulated from the estimates, the first 50 fits stand for all.
 
     margin: the days left out at each end.
+    last_days: also score so many of the last days alone, as curve_error_last and curve_coverage_last.
     """
 
     name = "curve_error"
     needs_truth = True
     margin: NonNegative = 5.0
+    last_days: NonNegative = 0.0
 
     def compute(self, outcome: Outcome) -> Mapping[str, list[float]]:
         times = outcome.problem.observations.times
@@ -38,12 +40,15 @@ class CurveError(Metric):
             for name in curves.keys() & outcome.true_curves.keys():
                 curve = curves[name]
                 truth = np.interp(curve.times, outcome.dataset.observations.times, outcome.true_curves[name])
-                rows = (curve.times >= times[0] + margin) & (curve.times <= times[-1] - margin)
-                rows &= np.isfinite(curve.values - truth)
-                column(f"curve_error.{name}")[number] = np.abs(curve.values - truth)[rows].mean()
-                if curve.lower is not None and curve.upper is not None:
-                    inside = (curve.lower <= truth + _ROUNDING) & (truth - _ROUNDING <= curve.upper)
-                    column(f"curve_coverage.{name}")[number] = inside[rows].mean()
+                spans = {"": (curve.times >= times[0] + margin) & (curve.times <= times[-1] - margin)}
+                if self.last_days:
+                    spans["_last"] = curve.times > times[-1] - self.last_days
+                for suffix, span in spans.items():
+                    rows = span & np.isfinite(curve.values - truth)
+                    column(f"curve_error{suffix}.{name}")[number] = np.abs(curve.values - truth)[rows].mean()
+                    if curve.lower is not None and curve.upper is not None:
+                        inside = (curve.lower <= truth + _ROUNDING) & (truth - _ROUNDING <= curve.upper)
+                        column(f"curve_coverage{suffix}.{name}")[number] = inside[rows].mean()
         return dict(sorted(scores.items()))
 
 

@@ -5,6 +5,7 @@ from episweep_plugins.noise.counts import NegativeBinomial, Poisson
 from episweep_plugins.noise.demographic import Demographic
 from episweep_plugins.noise.flow_multiplicative import FlowMultiplicative
 from episweep_plugins.noise.gaussian import Gaussian
+from episweep_plugins.noise.late_reports import LateReports
 from episweep_plugins.noise.likelihood import FromLikelihood
 from episweep_plugins.noise.none import NoNoise
 from episweep_plugins.noise.proportional import Proportional
@@ -25,4 +26,5 @@ def episweep_noise_models() -> list[type[NoiseModel]]:
         FlowMultiplicative,
         RateJitter,
         StateAdditive,
+        LateReports,
     ]

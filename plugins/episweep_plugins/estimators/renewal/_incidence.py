@@ -1,17 +1,19 @@
-"""What the estimators of Rt from counts alone share: the renewal equation's terms, flags and forecasts."""
+"""The terms of the renewal equation, from counts as they were reported."""
 
 import dataclasses
-from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from annotated_types import Ge
 
-from episweep import Curve, Estimate, Estimator, Needs, Observations, Problem, lag_distribution
-from episweep_plugins._types import TINY, Array, NonNegative
+from episweep import Observations, Problem
+from episweep.stats import UnsuitableData
+from episweep_plugins._types import TINY, Array
 from episweep_plugins.estimators._forecast import as_observed
+from episweep_plugins.estimators._weekdays import weekday_factors
+from episweep_plugins.estimators.renewal._reporting import drop_backlogs, join_missed_days, reported_shares
+
+_WARM_UP = 28  # Days before the first row that are used, beyond one generation.
 
 
 def counted(problem: Problem) -> tuple[str, Observations]:
@@ -24,27 +26,84 @@ def counted(problem: Problem) -> tuple[str, Observations]:
     return name, dataclasses.replace(data, periods=data.periods_of(name))
 
 
+def _weekdays(given: Observations, cleaned: Observations, name: str) -> Array:
+    """A count that covers missed days is spread over them to find the rhythm, and gets their mean factor."""
+    counts = np.array(cleaned.values[name])
+    joined = np.flatnonzero(cleaned.periods[:, 0] < given.periods[:, 0])
+    spans = [slice(np.searchsorted(given.periods[:, 0], cleaned.periods[row, 0]), row + 1) for row in joined]
+    for span in spans:
+        counts[span] = counts[span][-1] / counts[span].size
+    factors = np.array(weekday_factors(given, counts))
+    for span in spans:
+        factors[span] = factors[span].mean()
+    return factors
+
+
+def _with_earlier_rows(problem: Problem, days: int) -> tuple[str, Observations, Array]:
+    """The counts' name, their rows from some days before the first on, and each row's imported cases."""
+    name, data = counted(problem)
+    parts = [
+        (data.times, data.values[name], data.periods, next(iter(data.imported.values()), 0 * data.times))
+    ]
+    if data.earlier and name in data.earlier.values:
+        before = data.earlier
+        columns = (
+            before.times,
+            before.values[name],
+            before.periods,
+            before.imported.get(name, 0 * before.times),
+        )
+        kept = before.periods[:, 1] > before.periods[-1, 1] - days
+        parts.insert(0, (columns[0][kept], columns[1][kept], columns[2][kept], columns[3][kept]))
+    times, counts, periods, imported = map(np.concatenate, zip(*parts, strict=True))
+    return name, Observations(times, {name: counts}, periods, data.origin), imported
+
+
 class Incidence:
-    """Each row's count, and its infectiousness: the earlier days' counts weighted by the generation interval.
+    """Each row's count, and its infectiousness: the earlier days' cases weighted by the generation interval.
 
     A missing day is interpolated, and a count over several days is spread smoothly over them, for the
-    infectiousness of later rows alone.
+    infectiousness of later rows alone. `factors` are the shares of the rows' cases that their counts hold.
+    `last` stands in for the last counts, and `truncation` is the delay that leaves them incomplete.
     """
 
     def __init__(
-        self, problem: Problem, generation: Array, weekdays: Callable[[Array], Array] | None = None
+        self,
+        problem: Problem,
+        generation: Array,
+        *,
+        weekdays: bool = False,
+        last: Array | None = None,
+        truncation: Array | None = None,
     ) -> None:
-        self.name, self.data = counted(problem)
+        self.name, data, imported = _with_earlier_rows(problem, generation.size + _WARM_UP)
+        if last is not None:
+            data = data.with_values({self.name: np.append(data.values[self.name][: -last.size], last)})
+        joined, missed = join_missed_days(data, self.name)
+        self.data, backlogs = drop_backlogs(joined, self.name)
+        self.remarks, self.is_corrected = [*missed, *backlogs], last is not None or truncation is not None
         self.counts, self.generation = self.data.values[self.name], generation
-        self.factors = np.ones(self.counts.size) if weekdays is None else weekdays(self.counts)
+        self.factors = _weekdays(data, self.data, self.name) if weekdays else np.ones(self.counts.size)
+        if (self.factors != 1).any():
+            self.remarks.append("a weekday rhythm was allowed for")
+        self._rhythm = self.factors
+        if truncation is not None:
+            self.factors = self.factors * reported_shares(self.data, self.counts / self.factors, truncation)
         self.present = np.isfinite(self.counts) & (self.factors > 0.05)
+        if self.present.sum() < 2:
+            raise UnsuitableData("fewer than two rows are complete enough; give a longer series")
         self._origin = self.data.periods[self.present][0, 0]
         self.spans = self.days(self.data.periods)
         self.daily = self._daily()
+        for row in np.flatnonzero(imported * (self.spans[:, 1] > 0)):
+            begin, end = np.maximum(self.days(data.periods[row]), 0)
+            self.daily[begin:end] += imported[row] / (end - begin)
         running = np.append(0, np.convolve(self.daily, generation)[: self.daily.size].cumsum())
         self.infectiousness = np.diff(running[np.clip(self.spans, 0, self.daily.size)])[:, 0]
         # The first count has no past to come from.
         self.usable = self.present & (self.spans[:, 0] > 0)
+        times = self.data.times
+        self.is_shown = (times >= problem.observations.times[0]) & (times <= times[self.present][-1])
 
     def days(self, periods: Array) -> Any:
         return np.round(periods - self._origin).astype(int)
@@ -52,7 +111,7 @@ class Incidence:
     def _daily(self) -> Array:
         from scipy.interpolate import PchipInterpolator
 
-        spans, counts = self.spans[self.present], (self.counts / self.factors)[self.present]
+        spans, counts = self.spans[self.present], self.counts[self.present] / self.factors[self.present]
         lengths = np.diff(spans)[:, 0]
         days = np.arange(self.spans[:, 1].max())
         daily = np.interp(days + 0.5, spans.mean(axis=1), counts / lengths)
@@ -78,101 +137,9 @@ class Incidence:
                 )
                 day += 1
             same_weekday = np.flatnonzero((self.data.times - problem.horizon.times[row]) % 7 == 0)
-            factor = self.factors[same_weekday[-1]] if same_weekday.size else 1.0
+            factor = self._rhythm[same_weekday[-1]] if same_weekday.size else 1.0
             mean = daily[:, begin:end].sum(axis=1) * factor
             counts[:, row] = add_noise(mean)
             if factor > 0.05:
                 daily[:, begin:end] *= (counts[:, row] / (mean + TINY))[:, None]
         return as_observed(problem, {self.name: counts}, [self.name])
-
-
-@dataclass
-class RenewalEstimator(Estimator):
-    needs = Needs(incidence=True, model=False)
-    tolerance = 0.05
-    check_options: ClassVar[Mapping[str, Any]] = {"generation_interval": {"mean": 5, "sd": 4.5}}
-    generation_interval: str | list[float] | dict[str, float] | None = None
-    min_cases: NonNegative = 12
-    uncertain_days: Annotated[int, Ge(0)] = 3
-
-    @abstractmethod
-    def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate: ...
-
-    def _generation(self) -> Array:
-        return lag_distribution(self.generation_interval, "estimator.generation_interval", shortest=1)
-
-    def unmet(self, problem: Problem) -> str | None:
-        if self.generation_interval is not None:
-            self._generation()
-        if reason := super().unmet(problem):
-            return reason
-        if self.generation_interval is None:
-            return "needs estimator.generation_interval, such as {mean:5,sd:2}"
-        if sum(stream.counts for stream in problem.with_increments().streams.values()) > 1:
-            return "needs a single series of counts"
-        data = counted(problem)[1]
-        if data.unit != "day":
-            return f"needs times in days, not {data.unit}s; give dates, or data.time=[YEAR,WEEK]"
-        days = data.periods - data.periods[0, 0]
-        return None if np.allclose(days, np.round(days)) else "needs rows that count whole days"
-
-    def prepare(self, problem: Problem) -> None:
-        import scipy.interpolate  # noqa: F401
-
-    def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        name, data = counted(problem)
-        counts = data.values[name]
-        if (counts < -1e-9 * np.nanmax(np.append(counts, 0))).any():
-            return Estimate(
-                status="failed",
-                message="some counts are negative; set data.negative, or use a noise model for counts",
-            )
-        if (counts > 0).sum() < 2:
-            return Estimate(
-                status="failed",
-                message="fewer than two rows have cases; check data.start, data.end and data.region",
-            )
-        return self.estimate(problem, self._generation(), rng)
-
-    def summarise(
-        self, problem: Problem, incidence: Incidence, rows: Any, table: Array, remarks: list[str]
-    ) -> dict[str, Any]:
-        """The parts of an estimate, from the (estimate, lower, upper) of Rt at `rows`."""
-        times, ends = incidence.data.times[rows], np.clip(incidence.spans[rows, 1], 0, None)
-        running = np.append(0, incidence.daily.cumsum())
-        week = np.maximum(np.minimum(ends - 7, incidence.spans[rows, 0]), 0)
-        # Until most of a generation has passed, unseen earlier cases inflate Rt.
-        settling = np.searchsorted(incidence.generation.cumsum(), 0.9)
-        flags = np.select(
-            [
-                running[ends] - running[week] < self.min_cases,
-                times > incidence.data.times[-1] - self.uncertain_days,
-                ends <= settling,
-            ],
-            ["few_cases", "recent", "early"],
-            "",
-        )
-        if few := int((flags == "few_cases").sum()):
-            remarks.append(f"{few} rows have too few cases (flag in series.csv)")
-        if flags[-1]:
-            remarks.append(
-                "Rt_last is still uncertain" if flags[-1] == "recent" else "Rt_last rests on too few cases"
-            )
-        counts = incidence.counts[incidence.present]
-        reported = np.trim_zeros(counts, "b")
-        if reported.size < counts.size and reported[-7:].min() >= 10:
-            remarks.append(
-                "the last counts drop to 0 at once, and are probably not reported yet (cut them with "
-                "data.end)"
-            )
-        delay = problem.with_increments().streams[incidence.name].delay
-        if delay.quantities:
-            remarks.append("Rt is by date of report")
-        elif mean := np.arange(len(delay.weights)) @ np.array(delay.weights):
-            remarks.append(f"Rt is by date of report, {mean:.1f} days after infection")
-        return {
-            "parameters": {"Rt_last": float(table[0, -1])},
-            "intervals": {"Rt_last": (float(table[1, -1]), float(table[2, -1]))},
-            "message": "; ".join(remarks),
-            "curves": {"Rt": Curve(times, table[0], table[1], table[2], flags.tolist())},
-        }

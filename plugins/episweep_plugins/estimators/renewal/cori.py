@@ -5,7 +5,8 @@ import numpy as np
 from episweep import Estimate, Problem
 from episweep_plugins._types import Array, Count, Positive
 from episweep_plugins.estimators._forecast import SAMPLES
-from episweep_plugins.estimators.renewal._incidence import Incidence, RenewalEstimator
+from episweep_plugins.estimators.renewal._base import RenewalEstimator
+from episweep_plugins.estimators.renewal._incidence import Incidence
 
 
 @dataclass
@@ -16,6 +17,7 @@ class Cori(RenewalEstimator):
     window: the days that end on each row's date.
     prior_mean, prior_sd: of the gamma prior.
     min_cases: a week with fewer is flagged. uncertain_days: so are these last days.
+    truncation: the delay of reports that leaves the last rows incomplete, in the same forms.
     """
 
     name = "cori"
@@ -23,10 +25,16 @@ class Cori(RenewalEstimator):
     prior_mean: Positive = 5.0
     prior_sd: Positive = 5.0
 
-    def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate:
-        from scipy.special import gammaincinv
+    def _days_pooled(self) -> int:
+        return self.window - 1
 
-        incidence = Incidence(problem, generation)
+    def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate:
+        from scipy.special import gammaincc, gammaincinv
+
+        nowcasts = self.nowcasts(problem, rng)
+        last = None if nowcasts is None else np.median(nowcasts, axis=0)
+        incidence = Incidence(problem, generation, last=last, truncation=self._truncation())
+        infectiousness = incidence.infectiousness * incidence.factors
         begins, ends = incidence.spans.T
         firsts = np.minimum(
             np.searchsorted(np.maximum.accumulate(begins), ends - self.window), np.arange(ends.size)
@@ -36,9 +44,12 @@ class Cori(RenewalEstimator):
             kept = np.where(incidence.usable, values, 0.0)
             return np.array([kept[first : last + 1].sum() for last, first in enumerate(firsts)])
 
-        cases, exposure = windowed(incidence.counts), windowed(incidence.infectiousness)
+        cases, exposure = windowed(incidence.counts), windowed(infectiousness)
         rows = np.flatnonzero(
-            (ends > self.window) & (begins[firsts] > 0) & (windowed(np.ones(ends.size)) > 0)
+            (ends > self.window)
+            & (begins[firsts] > 0)
+            & (windowed(np.ones(ends.size)) > 0)
+            & incidence.is_shown
         )
         if not rows.size:
             return Estimate(
@@ -48,15 +59,21 @@ class Cori(RenewalEstimator):
         scale = 1 / (self.prior_mean / self.prior_sd**2 + exposure[rows])
         table = np.array([shape, gammaincinv(shape, 0.025), gammaincinv(shape, 0.975)]) * scale
 
-        expected = shape * scale * incidence.infectiousness[rows]
+        expected = shape * scale * infectiousness[rows]
         misfits = ((incidence.counts[rows] - expected) ** 2 / (expected + 1))[expected >= 10]
         excess = np.nanmedian(misfits) / 0.455 if misfits.size else 0.0  # The median of chi-square.
         remarks = [
             "the counts vary more than Poisson counts, so the intervals are too narrow (try "
             "estimator=renewal)"
         ] * int(excess > 3)
-        forecast = {}
+        if nowcasts is not None:
+            remarks.append(
+                "the last counts are nowcasts, whose uncertainty is left out (try estimator=renewal)"
+            )
+        above_one, forecast = float(gammaincc(shape[-1], 1 / scale[-1])), {}
         if problem.horizon is not None:
             rt = rng.gamma(shape[-1], scale[-1], (SAMPLES, 1)) * np.ones(problem.horizon.times.size)
             forecast = incidence.forecast(problem, rt, lambda mean: rng.poisson(mean).astype(float))
-        return Estimate(**self.summarise(problem, incidence, rows, table, remarks), forecast=forecast)
+        return Estimate(
+            **self.summarise(problem, incidence, rows, table, above_one, remarks), forecast=forecast
+        )

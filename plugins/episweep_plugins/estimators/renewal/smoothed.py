@@ -7,13 +7,15 @@ from episweep import Curve, Estimate, Problem
 from episweep.stats import family
 from episweep_plugins._types import Array, Positive
 from episweep_plugins.estimators._forecast import SAMPLES
-from episweep_plugins.estimators._weekdays import weekday_factors
-from episweep_plugins.estimators.renewal._incidence import Incidence, RenewalEstimator
+from episweep_plugins.estimators.renewal._base import RenewalEstimator
+from episweep_plugins.estimators.renewal._incidence import Incidence
 
 _LOG_RT = np.linspace(np.log(0.04), np.log(25), 431)
 _STEP = _LOG_RT[1] - _LOG_RT[0]
 _DISTANCE = np.abs(np.subtract.outer(np.arange(_LOG_RT.size), np.arange(_LOG_RT.size)))
 _JUMP_SCALE = 0.3
+_PRIOR = np.exp(-0.5 * (_LOG_RT - 0.5) ** 2)
+_MIXED = 60  # Nowcasts, over whose posteriors that of Rt is the mean.
 # The logarithms of the drift, the chance of a jump and the size. A size beyond 1 / step^2 would see the grid.
 _START, _LIMITS = np.log([0.02, 0.02, 20.0]), np.log([[1e-3, 0.5], [2e-3, 0.3], [0.3, _STEP**-2]])
 _COUNTS = family("negative_binomial")
@@ -30,6 +32,7 @@ class Renewal(RenewalEstimator):
     drift: the standard deviation of log Rt's step per row, to set the smoothing yourself.
     weekday: allow for a weekly rhythm of reporting, where there clearly is one.
     min_cases: a week with fewer is flagged. uncertain_days: so are these last days.
+    truncation: the delay of reports that leaves the last rows incomplete, in the same forms.
     """
 
     name = "renewal"
@@ -39,8 +42,9 @@ class Renewal(RenewalEstimator):
     def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate:
         from scipy.optimize import minimize
 
-        weekdays = partial(weekday_factors, problem.observations) if self.weekday else None
-        incidence = Incidence(problem, generation, weekdays)
+        read = partial(Incidence, problem, generation, weekdays=self.weekday, truncation=self._truncation())
+        nowcasts = self.nowcasts(problem, rng)
+        incidence = read(last=None if nowcasts is None else np.median(nowcasts, axis=0))
         exposure = incidence.infectiousness * incidence.factors
         informed = incidence.usable & (exposure > 1e-6)
         if informed.sum() < 3:
@@ -58,12 +62,7 @@ class Renewal(RenewalEstimator):
             drift, chance, size = np.exp(logs)
             densities = np.zeros((rows.size, _LOG_RT.size))
             densities[informed[rows]] = _COUNTS.log_density(counts, means, size)
-            peaks = densities.max(axis=1)
-            # The floor lets one wild count, such as a backlog, pass without a jump there and back.
-            evidence, moves = (
-                np.exp(densities - peaks[:, None]) + 1e-7,
-                _transition(self.drift or drift, chance),
-            )
+            (evidence, peaks), moves = _evidence(densities), _transition(self.drift or drift, chance)
             filtered, shares = _filter(evidence, moves)
             return -float((np.log(shares) + peaks)[trusted].sum()), filtered, evidence, moves
 
@@ -77,11 +76,27 @@ class Renewal(RenewalEstimator):
         options = {"initial_simplex": simplex, "xatol": 0.15, "fatol": 0.05, "maxfev": 300}
         best = minimize(loss, _START, method="Nelder-Mead", bounds=_LIMITS, options=options).x
         (drift, chance, size), (_, filtered, evidence, moves) = np.exp(best), run(best)
-        table = _quantiles(_smooth(filtered, evidence, moves))
-
-        remarks = ["a weekday rhythm was allowed for"] * int((incidence.factors != 1).any())
-        parts = self.summarise(problem, incidence, rows, table, remarks)
-        parts["curves"][incidence.name] = Curve(incidence.data.times[rows], table[0] * exposure[rows])
+        posteriors, remarks = _smooth(filtered, evidence, moves), []
+        if nowcasts is not None:
+            remarks.append("the last counts are nowcasts")
+            last = min(nowcasts.shape[1], rows.size - 1)
+            posteriors[-last:] = np.mean(
+                [
+                    _again(read(last=each), filtered[-last - 1], last, moves, size)
+                    for each in nowcasts[:_MIXED]
+                ],
+                axis=0,
+            )
+        is_shown = incidence.is_shown[rows]
+        if not is_shown.any():
+            return Estimate(
+                status="failed", message="no count is left after data.start; choose an earlier one"
+            )
+        shown, posteriors = rows[is_shown], posteriors[is_shown]
+        table = _quantiles(posteriors)
+        above_one = float(posteriors[-1] @ np.clip(_LOG_RT / _STEP + 0.5, 0, 1))
+        parts = self.summarise(problem, incidence, shown, table, above_one, remarks)
+        parts["curves"][incidence.name] = Curve(incidence.data.times[shown], table[0] * exposure[shown])
         forecast = {}
         if problem.horizon is not None:
             paths = _wander(filtered[-1], moves, problem.horizon.times.size, rng)
@@ -95,6 +110,23 @@ class Renewal(RenewalEstimator):
         )
 
 
+def _evidence(densities: Array) -> tuple[Array, Array]:
+    """Each row's likelihood over its peak, and the logarithm of that peak."""
+    peaks = densities.max(axis=1)
+    # The floor lets one wild count pass without a jump there and back.
+    return np.exp(densities - peaks[:, None]) + 1e-7, peaks
+
+
+def _again(incidence: Incidence, before: Array, rows: int, moves: Array, size: float) -> Array:
+    """The posteriors of the last rows for other counts in them, from the filter's state `before` them."""
+    exposure = (incidence.infectiousness * incidence.factors)[-rows:]
+    informed, densities = incidence.usable[-rows:] & (exposure > 1e-6), np.zeros((rows, _LOG_RT.size))
+    means = np.outer(exposure[informed], np.exp(_LOG_RT))
+    densities[informed] = _COUNTS.log_density(incidence.counts[-rows:][informed, None], means, size)
+    evidence = _evidence(densities)[0]
+    return _smooth(_filter(evidence, moves, before @ moves)[0], evidence, moves)
+
+
 def _transition(drift: float, chance: float) -> Array:
     """(from, to) on the grid. The discrete Gaussian has the right variance even below one grid step."""
     from scipy.special import ive
@@ -106,11 +138,10 @@ def _transition(drift: float, chance: float) -> Array:
     return normalised
 
 
-def _filter(evidence: Array, moves: Array) -> tuple[Array, Array]:
+def _filter(evidence: Array, moves: Array, prior: Array = _PRIOR) -> tuple[Array, Array]:
     """Each row's posterior given the rows so far, and how probable its count was."""
     filtered, shares = np.empty(evidence.shape), np.empty(len(evidence))
-    expected = np.exp(-0.5 * (_LOG_RT - 0.5) ** 2)
-    expected /= expected.sum()
+    expected = prior / prior.sum()
     for row, weights in enumerate(evidence):
         shares[row] = expected.dot(weights)
         filtered[row] = expected * weights / shares[row]

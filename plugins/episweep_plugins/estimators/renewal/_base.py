@@ -1,0 +1,140 @@
+"""What the estimators of Rt from counts alone share: their options, flags and last figures."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from annotated_types import Ge
+
+from episweep import Curve, Estimate, Estimator, Needs, Problem, lag_distribution
+from episweep_plugins._types import ADDED, Array, NonNegative
+from episweep_plugins.estimators._ladder import complete, is_incomplete
+from episweep_plugins.estimators.renewal._growth import growth_figures
+from episweep_plugins.estimators.renewal._incidence import Incidence, counted
+from episweep_plugins.estimators.renewal._reporting import falls_away
+
+_NOWCASTS = 400
+
+
+@dataclass
+class RenewalEstimator(Estimator):
+    needs = Needs(incidence=True, model=False)
+    tolerance = 0.05
+    check_options: ClassVar[Mapping[str, Any]] = {"generation_interval": {"mean": 5, "sd": 4.5}}
+    generation_interval: str | list[float] | dict[str, float] | None = None
+    min_cases: NonNegative = 12
+    uncertain_days: Annotated[int, Ge(0)] = 3
+    truncation: str | list[float] | dict[str, float] | None = field(default=None, metadata=ADDED)
+
+    @abstractmethod
+    def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate: ...
+
+    def _generation(self) -> Array:
+        return lag_distribution(self.generation_interval, "estimator.generation_interval", shortest=1)
+
+    def _days_pooled(self) -> int:
+        """How many days before its own an estimate rests on."""
+        return 0
+
+    def _truncation(self) -> Array | None:
+        return None if self.truncation is None else lag_distribution(self.truncation, "estimator.truncation")
+
+    def nowcasts(self, problem: Problem, rng: np.random.Generator) -> Array | None:
+        """(samples, last rows), where the data say when they were reported and no truncation is given."""
+        name, data = counted(problem)
+        if self.truncation is None and is_incomplete(data, name):
+            return complete(data, name, _NOWCASTS, rng).samples
+        return None
+
+    def unmet(self, problem: Problem) -> str | None:
+        if self.generation_interval is not None:
+            self._generation()
+        self._truncation()
+        if reason := super().unmet(problem):
+            return reason
+        if self.generation_interval is None:
+            return "needs estimator.generation_interval, such as {mean:5,sd:2}"
+        if sum(stream.counts for stream in problem.with_increments().streams.values()) > 1:
+            return "needs a single series of counts"
+        data = counted(problem)[1]
+        if data.unit != "day":
+            return f"needs times in days, not {data.unit}s; give dates, or data.time=[YEAR,WEEK]"
+        days = data.periods - data.periods[0, 0]
+        return None if np.allclose(days, np.round(days)) else "needs rows that count whole days"
+
+    def prepare(self, problem: Problem) -> None:
+        import scipy.interpolate
+        import scipy.optimize  # noqa: F401
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
+        name, data = counted(problem)
+        counts = data.values[name]
+        if (counts < -1e-9 * np.nanmax(np.append(counts, 0))).any():
+            return Estimate(
+                status="failed",
+                message="some counts are negative; set data.negative, or use a noise model for counts",
+            )
+        if (counts > 0).sum() < 2:
+            return Estimate(
+                status="failed",
+                message="fewer than two rows have cases; check data.start, data.end and data.region",
+            )
+        return self.estimate(problem, self._generation(), rng)
+
+    def summarise(
+        self,
+        problem: Problem,
+        incidence: Incidence,
+        rows: Any,
+        table: Array,
+        above_one: float,
+        remarks: list[str],
+    ) -> dict[str, Any]:
+        """The parts of an estimate, from the (estimate, lower, upper) of Rt at `rows`.
+
+        `above_one` is the probability that the last Rt is above 1.
+        """
+        remarks = [*incidence.remarks, *remarks]
+        times, ends = incidence.data.times[rows], np.clip(incidence.spans[rows, 1], 0, None)
+        running = np.append(0, incidence.daily.cumsum())
+        week = np.maximum(np.minimum(ends - 7, incidence.spans[rows, 0]), 0)
+        # Until most of a generation has passed, unseen earlier cases inflate Rt.
+        settling = np.searchsorted(incidence.generation.cumsum(), 0.9)
+        flags = np.select(
+            [
+                running[ends] - running[week] < self.min_cases,
+                times > incidence.data.times[-1] - self.uncertain_days,
+                ends - self._days_pooled() <= settling,
+            ],
+            ["few_cases", "recent", "early"],
+            "",
+        )
+        if few := int((flags == "few_cases").sum()):
+            remarks.append(f"{few} rows have too few cases (flag in series.csv)")
+        if flags[-1]:
+            remarks.append(
+                "Rt_last is still uncertain" if flags[-1] == "recent" else "Rt_last rests on too few cases"
+            )
+        if not incidence.is_corrected and falls_away(incidence.daily[: ends[-1]]):
+            remarks.append(
+                "the last counts fall away as incomplete ones do, and Rt_last is then far too low "
+                "(set data.report_time, estimator.truncation or data.end)"
+            )
+        delay = problem.with_increments().streams[incidence.name].delay
+        if delay.quantities:
+            remarks.append("Rt is by date of report")
+        elif mean := np.arange(len(delay.weights)) @ np.array(delay.weights):
+            remarks.append(f"Rt is by date of report, {mean:.1f} days after infection")
+        figures = growth_figures(table[:, -1].tolist(), incidence.generation)
+        parameters = {name: figure[0] for name, figure in figures.items()} | {
+            "probability_above_1": above_one
+        }
+        return {
+            "parameters": parameters,
+            "intervals": {name: figure[1:] for name, figure in figures.items()},
+            "times": dict.fromkeys(parameters, float(times[-1])),
+            "message": "; ".join(remarks),
+            "curves": {"Rt": Curve(times, table[0], table[1], table[2], flags.tolist())},
+        }

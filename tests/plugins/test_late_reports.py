@@ -1,0 +1,216 @@
+"""Data that say when they were reported, the nowcast, and Rt from counts as agencies report them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+from episweep import ConfigError
+from helpers import cell, fit, score
+
+DAYS = pd.date_range("2030-01-07", periods=110)
+DELAY = np.array([0.1, 0.2, 0.25, 0.2, 0.1, 0.06, 0.04, 0.03, 0.02])
+GENERATION = np.array([0, 0.1, 0.25, 0.3, 0.2, 0.1, 0.05])
+RT = f"estimator.generation_interval={GENERATION.tolist()}"
+GROWTH = 0.03
+TRUE_RT = 1 / (GENERATION @ np.exp(-GROWTH * np.arange(GENERATION.size)))
+AS_OF = "2030-04-07"  # Day 90.
+FILE = (
+    "data.path=in.csv",
+    "data.time=onset",
+    "data.observe.new_I=cases",
+    "model.population=1e8",
+    "model.initial.I=9",
+)
+TRIANGLE = (*FILE, "data.report_time=reported")
+
+
+def triangle(level=200, seed=0):
+    counts = np.random.default_rng(seed).poisson(
+        np.outer(level * np.exp(GROWTH * np.arange(DAYS.size)), DELAY)
+    )
+    rows = [(DAYS[t], DAYS[t] + pd.Timedelta(days=d), n) for (t, d), n in np.ndenumerate(counts)]
+    table = pd.DataFrame(rows, columns=["onset", "reported", "cases"])
+    table.to_csv("in.csv", index=False)
+    return table
+
+
+def rt_of(counts, estimator, *overrides):
+    pd.DataFrame({"onset": DAYS[: len(counts)], "cases": counts}).to_csv("in.csv", index=False)
+    return fit(*FILE, f"estimator={estimator}", RT, *overrides)
+
+
+def steady(level=200):
+    return np.random.default_rng(1).poisson(level, 105).astype(float)
+
+
+def test_a_triangle_a_line_list_and_versions_tell_the_same():
+    table = triangle(level=8)
+    known = table[table.reported <= AS_OF]
+    first = cell(*TRIANGLE, f"data.as_of={AS_OF}").dataset.observations
+    assert list(first.values["new_I"]) == list(known.groupby("onset").cases.sum())
+    assert first.reports["new_I"][-3, :3].tolist() == known.cases[known.onset == DAYS[88]].cumsum().tolist()
+    assert np.isnan(first.reports["new_I"][-3, 3])
+
+    versions = table.assign(cases=table.groupby("onset").cases.cumsum())
+    for rows, settings in (
+        (table.loc[table.index.repeat(table.cases)], (*TRIANGLE, "data.line_list=true")),
+        (versions.sample(frac=1, random_state=0), (*FILE, "data.version=reported")),
+    ):
+        rows.to_csv("in.csv", index=False)
+        other = cell(*settings, f"data.as_of={AS_OF}").dataset.observations
+        np.testing.assert_array_equal(other.values["new_I"], first.values["new_I"])
+        np.testing.assert_array_equal(other.reports["new_I"], first.reports["new_I"])
+
+
+@pytest.mark.parametrize("method", [["estimator=nowcast"], ["estimator=renewal", RT], ["estimator=cori", RT]])
+def test_nothing_reported_later_changes_a_result(method):
+    table = triangle()
+    before = fit(*TRIANGLE, f"data.as_of={AS_OF}", *method)
+    is_later = table.reported > AS_OF
+    table.loc[is_later, "cases"] *= 7
+    table.loc[is_later, "reported"] += pd.Timedelta(days=30)
+    table.loc[len(table)] = [DAYS[0] - pd.Timedelta(days=9), DAYS[-1], 5]
+    table.to_csv("in.csv", index=False)
+    after = fit(*TRIANGLE, f"data.as_of={AS_OF}", *method)
+    assert before.status == "ok" and (before.parameters, before.intervals) == (
+        after.parameters,
+        after.intervals,
+    )
+
+
+def test_a_backtest_writes_trailing_sums_beside_what_came(run):
+    final = triangle().groupby("onset").cases.sum().rolling(7).sum()
+    study = run(
+        *TRIANGLE,
+        "estimator=nowcast",
+        "forecast.origins={start:2030-03-20,end:2030-04-03,every:7}",
+        "forecast.behind=12",
+        "forecast.sum_days=7",
+    )
+    table = study.forecasts
+    assert len(table) == len(pd.read_csv(study.output / "forecasts.csv")) == 3 * 13 * 23
+    assert set(table.origin) == {"2030-03-20", "2030-03-27", "2030-04-03"}
+    medians = table[table["quantile"] == 0.5]
+    assert list(medians.observed) == list(final[medians.date])
+    np.testing.assert_allclose(medians.value, medians.observed, rtol=0.06)
+
+
+def test_a_users_own_forecasts_file_is_left_alone(cli):
+    triangle()
+    Path("out").mkdir()
+    Path("out/forecasts.csv").write_text("mine\n")
+    assert (
+        cli(*TRIANGLE, "estimator=nowcast", f"data.as_of={AS_OF}", "output=out", "tracking.enabled=false")[0]
+        == 0
+    )
+    assert Path("out/forecasts.csv").read_text() == "mine\n"
+
+
+@pytest.mark.parametrize("level", [3, 300])
+def test_the_nowcast_covers(level):
+    covered = []
+    for seed in range(12):
+        final = triangle(level, seed).groupby("onset").cases.sum().to_numpy()
+        curve = fit(*TRIANGLE, f"data.as_of={AS_OF}", "estimator=nowcast").curves["new_I"]
+        covered += list(((curve.lower <= final[:91]) & (final[:91] <= curve.upper))[-5:])
+    assert np.mean(covered) >= 0.87
+
+
+def test_a_report_before_its_event_and_a_short_triangle_are_named():
+    table = triangle()
+    assert "longer file" in fit(*TRIANGLE, "data.as_of=2030-01-20", "estimator=nowcast").message
+    table.loc[20, "reported"] = DAYS[0]
+    table.to_csv("in.csv", index=False)
+    with pytest.raises(ConfigError, match=r"line 22.*before"):
+        cell(*TRIANGLE)
+
+
+@pytest.mark.parametrize("estimator", ["renewal", "cori"])
+def test_incomplete_last_days_are_allowed_for_or_pointed_out(estimator):
+    table = triangle()
+    with_reports = fit(*TRIANGLE, f"data.as_of={AS_OF}", f"estimator={estimator}", RT)
+    counts = table[table.reported <= AS_OF].groupby("onset").cases.sum().to_numpy()
+    with_delay = rt_of(counts, estimator, f"estimator.truncation={DELAY.tolist()}")
+    for found in (with_reports, with_delay):
+        assert found.parameters["Rt_last"] == pytest.approx(TRUE_RT, abs=0.05)
+    assert "fall away" in rt_of(counts, estimator).message and "fall away" not in with_delay.message
+
+
+def test_simulated_late_reports_reach_the_methods():
+    common = (
+        "model.population=1e8",
+        "model.initial.I=2000",
+        "data.truth={beta:0.23,gamma:0.2}",
+        "data.end=90",
+    )
+    common += ("data.observe=[new_I]", "noise=late_reports", "fit.fixed.gamma=0.2")
+    outcome = score(*common, "estimator=renewal", "estimator.generation_interval={mean:5.5,sd:5}").outcome
+    assert outcome.fits[0].estimate.parameters["Rt_last"] == pytest.approx(
+        outcome.true_curves["Rt"][-1], abs=0.1
+    )
+    assert "still being reported" in fit(*common, "estimator=mle").message
+
+
+@pytest.mark.parametrize("estimator", ["renewal", "cori"])
+@pytest.mark.parametrize("habit", ["weekly later on", "no weekends", "now and then", "backlog", "not yet"])
+def test_habits_of_reporting_leave_rt_at_1(estimator, habit):
+    counts, days = steady(), np.arange(105)
+    is_reported = {
+        "weekly later on": (days < 56) | (days % 7 == 6),
+        "no weekends": days % 7 < 5,
+        "now and then": np.random.default_rng(2).random(105) < 0.3,
+        "not yet": days < 101,
+    }.get(habit, days >= 0)
+    counts = np.diff(np.maximum.accumulate(counts.cumsum() * is_reported), prepend=0)
+    counts[70] += 3000 * (habit == "backlog")
+    found = rt_of(counts, estimator)
+    rt = found.curves["Rt"]
+    assert rt.values[rt.times > 25] == pytest.approx(1, abs=0.12)
+    assert {"backlog": "2030-03-18", "not yet": "not reported yet"}.get(
+        habit, "without a report"
+    ) in found.message
+
+
+def test_zeros_in_a_small_outbreak_stay():
+    found = rt_of(np.random.default_rng(0).negative_binomial(0.7, 0.2, 80), "renewal")
+    assert "zeros" not in found.message and "backlog" not in found.message
+
+
+@pytest.mark.parametrize("estimator", ["renewal", "cori"])
+def test_rt_starts_from_earlier_rows_and_ends_at_the_last_count(estimator):
+    found = rt_of(np.append(steady(2000)[:90], [np.nan] * 9), estimator, "data.start=2030-03-01")
+    rt = found.curves["Rt"]
+    assert (rt.times[0], rt.times[-1], found.times["Rt_last"]) == (0, 36, 36)
+    assert rt.values == pytest.approx(1, abs=0.04)
+
+
+@pytest.mark.parametrize(("rate", "name"), [(0.05, "doubling_time_last"), (-0.04, "halving_time_last")])
+def test_the_growth_figures_are_those_of_the_counts(rate, name):
+    found = rt_of(np.round(5000 * np.exp(rate * np.arange(60))), "renewal")
+    assert found.parameters["growth_rate_last"] == pytest.approx(rate, abs=0.004)
+    assert found.intervals[name][0] < np.log(2) / abs(rate) < found.intervals[name][1]
+    assert found.parameters["probability_above_1"] == pytest.approx(float(rate > 0), abs=0.01)
+
+
+def test_the_probability_above_1_agrees_with_coris_interval():
+    found = rt_of(steady(20), "cori")
+    mean, upper = found.parameters["Rt_last"], found.intervals["Rt_last"][1]
+    shape = optimize.brentq(lambda a: stats.gamma(a, scale=mean / a).ppf(0.975) - upper, 5, 1e5)
+    assert found.parameters["probability_above_1"] == pytest.approx(
+        stats.gamma(shape, scale=mean / shape).sf(1)
+    )
+
+
+def test_cori_with_imports_matches_epiestim(real_data):
+    settings = (f"data.path={real_data}/mers_2014.csv", "data.observe.new_I=local", "data.imported=imported")
+    rt = fit(*settings, "estimator=cori", "estimator.generation_interval={mean:6.8,sd:4.1}").curves["Rt"]
+    expected = pd.read_csv(real_data / "mers_2014_expected_R.csv")[["with_imports", "lo", "hi"]]
+    np.testing.assert_allclose(np.column_stack([rt.values, rt.lower, rt.upper]), expected, atol=1e-6, rtol=0)
+
+
+def test_the_preset_scores_the_last_days(run):
+    metrics = run("experiment=last_days", "replicates=2").metrics.set_index(["metric", "estimator"]).value
+    assert metrics["curve_error_last.Rt"].max() < 0.2 and metrics["curve_coverage_last.Rt", "renewal"] > 0.5
