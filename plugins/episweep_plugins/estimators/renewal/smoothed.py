@@ -15,7 +15,7 @@ _STEP = _LOG_RT[1] - _LOG_RT[0]
 _DISTANCE = np.abs(np.subtract.outer(np.arange(_LOG_RT.size), np.arange(_LOG_RT.size)))
 _JUMP_SCALE = 0.3
 _PRIOR = np.exp(-0.5 * (_LOG_RT - 0.5) ** 2)
-_MIXED = 60  # Nowcasts, over whose posteriors that of Rt is the mean.
+_MIXED = 100  # Nowcasts, over which the likelihood of an incomplete row is averaged.
 # The logarithms of the drift, the chance of a jump and the size. A size beyond 1 / step^2 would see the grid.
 _START, _LIMITS = np.log([0.02, 0.02, 20.0]), np.log([[1e-3, 0.5], [2e-3, 0.3], [0.3, _STEP**-2]])
 _COUNTS = family("negative_binomial")
@@ -41,6 +41,7 @@ class Renewal(RenewalEstimator):
 
     def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate:
         from scipy.optimize import minimize
+        from scipy.special import logsumexp
 
         read = partial(Incidence, problem, generation, weekdays=self.weekday, truncation=self._truncation())
         nowcasts = self.nowcasts(problem, rng)
@@ -76,17 +77,14 @@ class Renewal(RenewalEstimator):
         options = {"initial_simplex": simplex, "xatol": 0.15, "fatol": 0.05, "maxfev": 300}
         best = minimize(loss, _START, method="Nelder-Mead", bounds=_LIMITS, options=options).x
         (drift, chance, size), (_, filtered, evidence, moves) = np.exp(best), run(best)
-        posteriors, remarks = _smooth(filtered, evidence, moves), []
+        remarks = []
         if nowcasts is not None:
             remarks.append("the last counts are nowcasts")
-            last = min(nowcasts.shape[1], rows.size - 1)
-            posteriors[-last:] = np.mean(
-                [
-                    _again(read(last=each), filtered[-last - 1], last, moves, size)
-                    for each in nowcasts[:_MIXED]
-                ],
-                axis=0,
-            )
+            last = min(nowcasts.shape[1], rows.size)
+            densities = [_last_densities(read(last=each), last, size) for each in nowcasts[:_MIXED]]
+            evidence[-last:] = _evidence(logsumexp(densities, axis=0))[0]
+            filtered = _filter(evidence, moves)[0]
+        posteriors = _smooth(filtered, evidence, moves)
         is_shown = incidence.is_shown[rows]
         if not is_shown.any():
             return Estimate(
@@ -117,14 +115,13 @@ def _evidence(densities: Array) -> tuple[Array, Array]:
     return np.exp(densities - peaks[:, None]) + 1e-7, peaks
 
 
-def _again(incidence: Incidence, before: Array, rows: int, moves: Array, size: float) -> Array:
-    """The posteriors of the last rows for other counts in them, from the filter's state `before` them."""
+def _last_densities(incidence: Incidence, rows: int, size: float) -> Array:
+    """(rows, grid): the log-likelihood of Rt in the last rows."""
     exposure = (incidence.infectiousness * incidence.factors)[-rows:]
     informed, densities = incidence.usable[-rows:] & (exposure > 1e-6), np.zeros((rows, _LOG_RT.size))
     means = np.outer(exposure[informed], np.exp(_LOG_RT))
     densities[informed] = _COUNTS.log_density(incidence.counts[-rows:][informed, None], means, size)
-    evidence = _evidence(densities)[0]
-    return _smooth(_filter(evidence, moves, before @ moves)[0], evidence, moves)
+    return densities
 
 
 def _transition(drift: float, chance: float) -> Array:
@@ -138,10 +135,10 @@ def _transition(drift: float, chance: float) -> Array:
     return normalised
 
 
-def _filter(evidence: Array, moves: Array, prior: Array = _PRIOR) -> tuple[Array, Array]:
+def _filter(evidence: Array, moves: Array) -> tuple[Array, Array]:
     """Each row's posterior given the rows so far, and how probable its count was."""
     filtered, shares = np.empty(evidence.shape), np.empty(len(evidence))
-    expected = prior / prior.sum()
+    expected = _PRIOR / _PRIOR.sum()
     for row, weights in enumerate(evidence):
         shares[row] = expected.dot(weights)
         filtered[row] = expected * weights / shares[row]
