@@ -22,18 +22,21 @@ def test_a_launcher_gives_the_serial_results(run, launcher):
     )
 
 
-def test_a_worker_that_dies_costs_its_cell_alone(tmp_path):
+def test_a_worker_that_dies_costs_its_cell_alone(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "site"), prepend=os.pathsep)
     write_plugin(tmp_path / "site", "episweep-deadly", "deadly", fit="__import__('os')._exit(9)")
+    # Ctrl-C is the command's to handle: a worker that took it could cut its own message short.
+    interrupting = "__import__('signal').raise_signal(2) or Estimate({'beta': 1.0})"
+    write_plugin(tmp_path / "site", "episweep-interrupted", "interrupted", fit=interrupting)
     done = subprocess.run(
         [
             *COMMAND,
             "-m",
-            "estimator=deadly,ols,gauss_newton",
+            "estimator=deadly,interrupted,gauss_newton",
             "hydra/launcher=joblib",
             "output=out",
             "tracking.enabled=false",
         ],
-        env={**os.environ, "PYTHONPATH": str(tmp_path / "site")},
         capture_output=True,
         text=True,
     )

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import threading
 import time
 import traceback
@@ -90,6 +91,10 @@ class Job:
 
     def for_hydra(self, config: Any) -> None:
         """The task function for Hydra's launchers. A job's one override names its cell."""
+        if os.getppid() == self.parent and threading.current_thread() is threading.main_thread():
+            # The command ends its workers. One that took Ctrl-C itself while it sent its result would leave
+            # half a message in the pipe, and the command would wait for the rest forever.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
         self(config.cell)
 
     def checkpoint(self, cell_id: str) -> Any:
