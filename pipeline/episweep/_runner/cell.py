@@ -10,6 +10,7 @@ import numpy as np
 
 from episweep._config.registry import Plugin, registry
 from episweep._config.settings import Settings
+from episweep._data.completion import completed
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._files import PACKAGE, digest, source_digest
@@ -83,7 +84,9 @@ class Cell:
         self.noise.check(dataset)
         clean = pose(self.settings, system, dataset, estimator.needs.model)
         # `unmet` and `prepare` get this problem, and must not see the data without their noise.
-        self.problem = dataclasses.replace(clean, observations=self._first_noisy(clean.observations))
+        self.problem = dataclasses.replace(
+            clean, observations=self.shown(self._first_noisy(clean.observations))
+        )
         is_simulated = dataset.truth is not None
         check_likelihoods(self.problem, is_exact=is_simulated and self.noise.name == "none")
         if estimator.needs.model and not (self.problem.unknowns or estimator.takes_likelihoods):
@@ -101,6 +104,10 @@ class Cell:
             self.unmet = ignored or estimator.unmet(self.problem)
         except UnsuitableData:  # Each replicate's fit says so, if its own data are.
             self.unmet = None
+
+    def shown(self, observations: Observations) -> Observations:
+        """What the estimator gets. One that reads the counts alone deals with late reports itself."""
+        return completed(observations) if self.estimator.needs.model else observations
 
     def _first_noisy(self, clean: Observations) -> Observations:
         try:

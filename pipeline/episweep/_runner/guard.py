@@ -1,5 +1,6 @@
 """Confines what a plugin does wrong to the one fit or metric in which it happens."""
 
+import dataclasses
 import math
 import re
 import signal
@@ -21,6 +22,7 @@ class TimeLimit(BaseException):
 
 
 FAULTS = (Exception, SystemExit, TimeLimit)
+_BY_NAME = [part.name for part in dataclasses.fields(Estimate) if part.default_factory is dict]
 
 
 def describe(error: BaseException) -> str:
@@ -73,7 +75,7 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
         variances = np.diagonal(estimate.covariance)
         if (variances < -1e-9 * np.square(list(estimate.parameters.values())) - TINY).any():
             raise ValueError("Estimate.covariance has a negative variance")
-    for part in ("intervals", "draws", "spread", "curves", "forecast", "traces", "diagnostics", "figures"):
+    for part in _BY_NAME:
         if not isinstance(getattr(estimate, part), Mapping):
             raise TypeError(f"Estimate.{part} must be a dictionary by name")
     for name, (low, high) in estimate.intervals.items():
@@ -95,11 +97,15 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
     for name, samples in estimate.forecast.items():
         if np.shape(samples)[1:] != (horizon,):
             raise ValueError(f"the forecast of {name} must have shape (samples, {horizon})")
+    for name, samples in estimate.nowcast.items():
+        rows = problem.observations.times.size
+        if name not in problem.observations.values or np.ndim(samples) != 2 or np.shape(samples)[1] > rows:
+            raise ValueError(f"the nowcast {name} must be of an observable, with shape (samples, last rows)")
     for name in estimate.figures:
         check_figure_name(name)
-    for name, value in (*estimate.diagnostics.items(), *estimate.spread.items()):
+    for name, value in (*estimate.diagnostics.items(), *estimate.spread.items(), *estimate.times.items()):
         if isinstance(value, str) or np.ndim(value):
-            raise TypeError(f"the diagnostic or spread '{name}' must be a number")
+            raise TypeError(f"the diagnostic, spread or time '{name}' must be a number")
     return estimate
 
 

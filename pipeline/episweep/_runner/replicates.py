@@ -91,7 +91,7 @@ def pose_replicate(cell: Cell, replicate: int) -> tuple[Problem, Observations]:
     start = {
         name: min(max(guess[name], low), high) for name, (low, high) in base.bounds.items() if name in guess
     }
-    return base._replicate(seen, start | dict(base.start)), noisy
+    return base._replicate(cell.shown(seen), start | dict(base.start)), noisy
 
 
 def _prepare(cell: Cell, scored: Scored) -> Estimate | None:

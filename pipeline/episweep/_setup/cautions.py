@@ -4,6 +4,7 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._config.settings import Settings
+from episweep._data.completion import LEAST_SHARE, is_incomplete
 from episweep._problem.problem import Problem
 from episweep._system.streams import Delay
 from episweep._system.structure import START
@@ -25,9 +26,10 @@ def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[str]
         found.append(f"reporting.delay and forecast.days count {data.unit}s here, as the file's times do")
     if data.imported:
         found.append("this method ignores data.imported (use estimator=renewal or cori)")
-    if any(np.isnan(triangle[-1, -1]) for triangle in data.reports.values()):
+    if is_incomplete(data):
         found.append(
-            "the last rows are still being reported, but this method takes them as final (set data.end)"
+            f"the last rows are still being reported: those below {LEAST_SHARE:.0%} were left out, and the "
+            "others scaled up"
         )
     return found if simulated else found + _of_real_counts(problem.with_increments())
 
