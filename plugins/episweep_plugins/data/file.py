@@ -33,7 +33,8 @@ class File(FileOptions, DataGenerator):
     negative: a negative count or falling total becomes missing or zero, is subtracted from the counts
         before it, is kept, or is an error.
     interval, dated: the days that a row counts, and whether its date is their start or end.
-    imported: the column of further cases that infect others but were not infected here.
+    imported: the column of further cases that infect others but were not infected here. In a line
+        list, the column that marks such a case with yes or 1.
     report_time: the column that says when a count or a case was reported.
     version: the column that says when a value was published. A later one replaces it.
     as_of: use only what had been reported or published by this date.
@@ -57,8 +58,6 @@ class File(FileOptions, DataGenerator):
             raise ConfigError(
                 "data.version replaces values, and reports add up. Keep data.report_time alone."
             )
-        if self.imported and self.line_list:
-            raise ConfigError("data.imported needs a column of counts. Count the line list by day first.")
         if self.line_list and self.duplicates:
             raise ConfigError("A line list counts every row. Leave out data.duplicates.")
         if self.region is not None and self.region_column is None:

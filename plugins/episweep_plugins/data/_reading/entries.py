@@ -22,6 +22,8 @@ TOTAL = re.compile(
 )
 _BEGINS_AS_A_TIME = re.compile(r"\d+([-./]\d|\W*$|\.? \w{3,9} \d\d)|\w{3,9} \d\d?, \d{4}")
 POPULATION, IMPORTED = "population of the region", "imported cases"
+_IMPORTED_MARKS = ("1", "1.0", "yes", "y", "true", "imported")
+_LOCAL_MARKS = ("0", "0.0", "no", "n", "false", "local", "")
 
 
 def input_key(name: str) -> str:
@@ -115,10 +117,29 @@ def _further_columns(options: FileOptions) -> dict[str, tuple[str, str]]:
 
 
 def _numbers(table: Table, column: Column, name: str, options: FileOptions) -> tuple[Array, Array]:
+    if name == IMPORTED and options.line_list:
+        return _marks(table, column)
     are_counts = name in (POPULATION, IMPORTED, *map(trials_key, options.observed))
     if name in options.observed:
         are_counts = options.is_whole(name)
     return parse_numbers(table, column, options.decimal, options.missing, are_counts=are_counts)
+
+
+def _marks(table: Table, column: Column) -> tuple[Array, Array]:
+    """1 for each imported case. A blank is a local one."""
+    texts = [text.strip().lower() for text in column.texts]
+    for code, text in enumerate(texts):
+        if (
+            text not in (*_IMPORTED_MARKS, *_LOCAL_MARKS)
+            and (rows := np.flatnonzero(column.codes == code)).size
+        ):
+            raise table.error(
+                rows[0], f"{column.name} is '{column.texts[code]}'. data.imported needs yes or no, or 1 or 0."
+            )
+    if not any(texts):
+        raise ConfigError(f"The column {column.name} is blank throughout. Check data.imported.")
+    marks = np.isin(texts, _IMPORTED_MARKS)[column.codes].astype(float)
+    return marks, np.zeros(marks.size)
 
 
 def _long(table: Table, options: FileOptions, wanted: dict[str, list[str]], region: list[int]) -> Entries:

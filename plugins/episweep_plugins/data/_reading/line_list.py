@@ -7,7 +7,7 @@ import numpy as np
 
 from episweep import ConfigError
 from episweep_plugins._types import Array
-from episweep_plugins.data._reading.entries import POPULATION, Entries
+from episweep_plugins.data._reading.entries import IMPORTED, POPULATION, Entries
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.series import MOST_ROWS, Series
 
@@ -19,9 +19,12 @@ def count_cases(series: Series, options: FileOptions) -> Series:
     (stream,) = options.streams
     times = _grid(series.entries, stream.interval or options.interval)
     slots = np.searchsorted(times, series.times, side="right") - 1
-    counts = np.bincount(slots, minlength=times.size).astype(float)
+    imported = np.bincount(slots, series.values.get(IMPORTED, 0 * series.times), times.size).astype(float)
+    counts: Array = np.bincount(slots, minlength=times.size) - imported
     nearest = np.minimum(np.searchsorted(series.times, times), series.times.size - 1)
     values = {stream.name: counts.cumsum() if stream.is_total else counts}
+    if IMPORTED in series.values:
+        values[IMPORTED] = imported
     if POPULATION in series.values:
         values[POPULATION] = series.values[POPULATION][nearest]
     binned = not np.isin(series.entries.all_times, times).all()

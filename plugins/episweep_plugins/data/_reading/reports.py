@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from episweep import ConfigError
 from episweep_plugins._types import Array
 from episweep_plugins.data._reading.clock import read_times
-from episweep_plugins.data._reading.entries import POPULATION, Entries
+from episweep_plugins.data._reading.entries import IMPORTED, POPULATION, Entries
 from episweep_plugins.data._reading.options import FileOptions, ordinal
 from episweep_plugins.data._reading.series import Arrivals, Series
 
@@ -90,9 +90,8 @@ def arrivals_of(series: Series, options: FileOptions) -> tuple[Series, Arrivals 
         return series, None
     reported = series.entries.reported[series.rows]
     if options.line_list:
-        return series, Arrivals(
-            series.times, reported, dict.fromkeys(options.observed, np.ones(reported.size))
-        )
+        local = np.ones(reported.size) - series.values.get(IMPORTED, 0)
+        return series, Arrivals(series.times, reported, dict.fromkeys(options.observed, local))
     order = np.lexsort((reported, series.times))
     times, reported = series.times[order], reported[order]
     is_repeat = np.append(False, (np.diff(times) == 0) & (np.diff(reported) == 0))
