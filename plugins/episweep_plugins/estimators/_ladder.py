@@ -18,10 +18,14 @@ _WEEK = 7
 _HALF_LIVES = (4.0, 8.0, 16.0, 32.0)  # Rows. The one with the best past nowcasts is taken.
 _PATTERN_HALF_LIFE, _MEMORY = 42.0, 200
 _PATTERN_CASES = 30.0  # So many cases speak as loudly as the pattern that all delays share.
-_TREND_CASES = 5.0  # A row with so many cases speaks as loudly as the rows before it.
+# A row that is little reported leans on the rows before it. They speak as loudly as so many cases, and the
+# share that is reported scatters by so much. The pair with the best past nowcasts is taken too.
+_LEANINGS = ((5.0, 0.0), (50.0, 0.1), (50.0, 0.25), (50.0, 0.6))
+_TREND_ROWS, _STEADY_CASES = 7, 20.0  # The change is measured on so many rows, and damped by so many cases.
+_SPEAKS_FOR_ITSELF = 0.7  # The reported share from which a row does not lean.
 _PAST_NOWCASTS, _FEWEST_PAST, _LEAST_FOLLOW_UP = 70, 5, 7
 _DISPERSION = 0.02  # Errors are taken to grow as the root of a count below 50, and in proportion above.
-_DOF = 6  # Neighbouring nowcasts err alike, so many of them tell little about the tails.
+_LEAST_DOF = 4
 
 
 def is_incomplete(data: Observations, name: str) -> bool:
@@ -58,12 +62,20 @@ def complete(data: Observations, name: str, samples: int, rng: np.random.Generat
     best = int(np.square(errors.sum(axis=2)).sum(axis=0).argmin())
     so_far = np.nan_to_num(data.values[name][-ladder.open_rows :])
     expected = ladder.additions(0)[best].sum(axis=1)
-    mixes = rng.standard_normal((samples, len(ages))) / np.sqrt(len(ages))
-    mixes *= np.sqrt(_DOF / rng.chisquare(_DOF, (samples, 1)))
+    recency = 0.5 ** (np.array(ages) / _PATTERN_HALF_LIFE)  # The errors' size drifts too.
+    mixes = rng.standard_normal((samples, len(ages))) * np.sqrt(recency / recency.sum())
+    dof = _degrees_of_freedom(errors[:, best].sum(axis=1))
+    mixes *= np.sqrt(dof / rng.chisquare(dof, (samples, 1)))
     added = _unstabilised(_stabilised(expected) + mixes @ errors[:, best])
     if not (np.diff(triangle, axis=1) < 0).any():
         added = np.maximum(added, 0)
-    return Completed(np.maximum(np.round(so_far + added), 0), _HALF_LIVES[best])
+    return Completed(np.maximum(np.round(so_far + added), 0), _HALF_LIVES[best % len(_HALF_LIVES)])
+
+
+def _degrees_of_freedom(errors: Array) -> float:
+    """Of their variance, as for an autoregression: neighbouring nowcasts err alike."""
+    squared_correlation = float(errors[1:] @ errors[:-1] / (errors @ errors + TINY)) ** 2
+    return max(errors.size * (1 - squared_correlation) / (1 + squared_correlation), _LEAST_DOF)
 
 
 def _stabilised(counts: Array) -> Array:
@@ -92,7 +104,7 @@ class _Ladder:
         self.learnable_rows = int(np.isfinite(self._gains[:, self._lag]).sum())
 
     def errors(self, ago: int) -> Array:
-        """(half-lives, open rows): what has since been added, less what was expected `ago` rows ago."""
+        """(candidates, open rows): what has since been added, less what was expected `ago` rows ago."""
         rows = slice(len(self._gains) - ago - self.open_rows, len(self._gains) - ago)
         has_come = (self._ages[rows] < ago) & np.isfinite(self._gains[rows])
         actual = np.where(has_come, self._gains[rows], 0).sum(axis=1)
@@ -100,7 +112,7 @@ class _Ladder:
         return errors
 
     def additions(self, ago: int) -> Array:
-        """(half-lives, open rows, steps): what each step was still expected to add, `ago` rows ago."""
+        """(candidates, open rows, steps): what each step was still expected to add, `ago` rows ago."""
         end = len(self._gains) - ago
         rows = slice(max(end - self._steps - _MEMORY, 0), end)
         ages = self._ages[rows] - ago
@@ -111,18 +123,34 @@ class _Ladder:
         weights = 0.5 ** (np.maximum(ages, 0) / np.reshape(_HALF_LIVES, (-1, 1, 1)))
         shares = (weights * gains).sum(axis=1) / ((weights * bases * pattern).sum(axis=1) + 0.5)
 
-        last = slice(-self.open_rows - self._period, None)
+        last = slice(-self.open_rows - self._period - _TREND_ROWS, None)
         growth = np.where(ages[last] < 0, np.maximum(shares[:, None] * pattern[last], -0.9), 0)
         reached = np.cumprod(1 + growth, axis=2)
         delays = np.minimum((ages[last] >= 0).sum(axis=1), self._steps)
         so_far = np.nan_to_num(self._triangle[rows][last][np.arange(delays.size), delays])
-        # A row with few cases so far says little, so it leans on the row a week before.
-        finals = so_far * reached[..., -1]
-        for row in range(self._period, delays.size):
-            usual = finals[:, row - self._period] + 0.5
-            finals[:, row] = (so_far[row] + _TREND_CASES) / (1 / reached[:, row, -1] + _TREND_CASES / usual)
-        additions: Array = (finals / reached[..., -1])[..., None] * reached * growth / (1 + growth)
-        return additions[:, -self.open_rows :]
+        reported = 1 / reached[..., -1]
+        by_step = reported[..., None] * reached * growth / (1 + growth)
+        additions: Array = self._levels(so_far, reported)[..., None] * by_step
+        return additions.reshape(-1, *by_step.shape[1:])[:, -self.open_rows :]
+
+    def _levels(self, so_far: Array, reported: Array) -> Array:
+        """(leanings, half-lives, rows): each row's expected final count, from its `reported` share.
+
+        The prior is a gamma distribution about the row a week before, times the recent change over a week.
+        """
+        cases, scatter = np.transpose(_LEANINGS)[:, :, None]
+        levels = np.tile(so_far / reported, (len(_LEANINGS), 1, 1))
+        finals, week = levels.copy(), self._period
+        complete_rows = int((reported.min(axis=0) > _SPEAKS_FOR_ITSELF).cumprod().sum())
+        for row in range(max(week + _TREND_ROWS, complete_rows), so_far.size):
+            recent = finals[..., row - _TREND_ROWS : row].sum(axis=-1) + _STEADY_CASES
+            before = finals[..., row - _TREND_ROWS - week : row - week].sum(axis=-1) + _STEADY_CASES
+            usual, share = np.maximum(finals[..., row - week] * recent / before, 0) + 0.5, reported[:, row]
+            trust = 1 / (1 + (scatter * (1 - share)) ** 2 * usual * share)
+            weight = 1 / (1 / cases + 1 / usual)  # The week before is a count too.
+            levels[..., row] = (trust * so_far[row] + weight) / (trust * share + weight / usual)
+            finals[..., row] = so_far[row] + (1 - share) * levels[..., row]
+        return levels
 
     def _pattern(self, gains: Array, bases: Array, ages: NDArray[np.int64]) -> Array:
         """Per cell, its step's factor for the weekday of report."""
