@@ -151,7 +151,53 @@ def test_simulated_late_reports_reach_the_methods():
     assert outcome.fits[0].estimate.parameters["Rt_last"] == pytest.approx(
         outcome.true_curves["Rt"][-1], abs=0.1
     )
-    assert "still being reported" in fit(*common, "estimator=mle").message
+    modelled = fit(*common, "estimator=mle")
+    assert "still being reported" in modelled.message
+    assert modelled.parameters["beta"] == pytest.approx(0.23, abs=0.001)
+
+
+def test_a_model_is_fitted_to_completed_counts():
+    final = triangle(level=2000).groupby("onset").cases.sum().to_numpy()[:91]
+    shown = cell(*TRIANGLE, f"data.as_of={AS_OF}", "estimator=mle").problem.observations.values["new_I"]
+    too_early = int((DELAY.cumsum() < 0.7).sum())
+    assert np.isnan(shown[-too_early:]).all()
+    np.testing.assert_allclose(shown[:-too_early], final[:-too_early], rtol=0.015)
+
+
+def test_a_line_list_marks_its_imported_cases():
+    cases = pd.DataFrame({"onset": DAYS[[0, 0, 1, 2, 2, 2]], "travel": ["Yes", "no", "", "yes", "1", "0"]})
+    cases.to_csv("in.csv", index=False)
+    data = cell(*FILE, "data.line_list=true", "data.imported=travel", "estimator=cori").dataset.observations
+    assert (list(data.values["new_I"]), list(data.imported["new_I"])) == ([1, 1, 1], [1, 0, 2])
+    cases.replace("no", "Spain").to_csv("in.csv", index=False)
+    with pytest.raises(ConfigError, match=r"line 3.*Spain"):
+        cell(*FILE, "data.line_list=true", "data.imported=travel")
+
+
+def test_rt_pinn_gets_the_cleaned_counts():
+    counts = steady()[:60]
+    counts[30] += 3000
+    counts[40:42], counts[42] = 0, counts[40:43].sum()
+    pd.DataFrame({"onset": DAYS[:60], "cases": counts}).to_csv("in.csv", index=False)
+    found = fit(*FILE[:3], "model=reduced_sir", "fit.fixed.gamma=0.2", "estimator=rt_pinn")
+    assert found.curves["Rt"].values == pytest.approx(1, abs=0.05)
+    assert "backlog" in found.message and "without a report" in found.message
+
+
+@pytest.mark.parametrize("estimator", ["renewal", "cori"])
+def test_an_uncertain_generation_interval_widens_rt_as_euler_lotka_says(estimator):
+    counts, rate = np.round(1e4 * np.exp(0.1 * np.arange(45))), 0.1
+
+    def log_rt(mean):  # Of a gamma distribution with an sd of 2, shifted by one day.
+        return rate + ((mean - 1) / 2) ** 2 * np.log1p(rate * 4 / (mean - 1))
+
+    sure = rt_of(counts, estimator, "estimator.generation_interval={mean:5,sd:2}")
+    unsure = rt_of(counts, estimator, "estimator.generation_interval={mean:5,sd:2,mean_se:1}")
+    before, after = (
+        np.log(each.intervals["Rt_last"][1] / each.parameters["Rt_last"]) for each in (sure, unsure)
+    )
+    assert np.sqrt(after**2 - before**2) == pytest.approx(1.96 * (log_rt(6) - log_rt(4)) / 2, rel=0.08)
+    assert unsure.intervals["growth_rate_last"] == sure.intervals["growth_rate_last"]
 
 
 @pytest.mark.parametrize("estimator", ["renewal", "cori"])

@@ -1,7 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
+from episweep_plugins.estimators.renewal._walk import LOG_RT, STEP, Walk, evidence_of
 from helpers import cell, fit
 
 GENERATION = [0, 0.1, 0.25, 0.3, 0.2, 0.1, 0.05]
@@ -129,4 +131,46 @@ def test_week_numbers_are_not_taken_for_days():
             "estimator=cori",
             "estimator.generation_interval=[0,1]",
         ).unmet
+    )
+
+
+@pytest.mark.parametrize(("days", "step"), [(91, 1), (91, 7), (280, 1)])
+def test_a_delay_dates_rt_by_infection(days, step):
+    delay = stats.poisson(7).pmf(np.arange(25))
+    truth = np.where(np.arange(days + 25) % 140 < 75, 1.25, 0.75)
+    means = np.convolve(renewal_process(truth), delay)[25 : days + 25]
+    counts = np.random.default_rng(0).poisson(means).reshape(-1, step).sum(axis=1)
+    found = estimate("renewal", counts, step, f"reporting.delay={(delay / delay.sum()).tolist()}")
+    rt = found.curves["Rt"]
+    truth = truth[25 + step - 1 + rt.times.astype(int)]
+    assert "by date of infection" in found.message
+    assert np.mean(np.abs(rt.values - truth) < 0.05) > 0.9
+    assert np.mean((rt.lower <= truth) & (truth <= rt.upper)) > 0.88
+    widths = np.log(rt.upper / rt.lower)
+    assert widths[-1] > 3 * np.median(widths)
+
+
+def test_the_walk_on_a_grid_is_the_hidden_markov_model_of_the_textbook():
+    counts, exposure, size = np.array([30.0, 45, 0, 400, 38, 20, 11]), np.full(7, 28.0), 40.0
+    distances = np.abs(np.subtract.outer(np.arange(LOG_RT.size), np.arange(LOG_RT.size)))
+    moves = (
+        0.9 * special.ive(distances, (0.05 / STEP) ** 2)
+        + 0.1 * stats.laplace(0, 0.3).pdf(distances * STEP) * STEP
+    )
+    moves /= moves.sum(axis=1, keepdims=True)
+    densities = stats.nbinom(size, size / (size + np.outer(exposure, np.exp(LOG_RT)))).pmf(counts[:, None])
+    densities += 1e-7 * densities.max(axis=1, keepdims=True)
+    prior = stats.norm(0.5).pdf(LOG_RT)
+    forward, backward = [prior / prior.sum() * densities[0]], [np.ones(LOG_RT.size)]
+    for row in range(1, 7):
+        forward.append(forward[-1] @ moves * densities[row])
+        backward.insert(0, moves @ (densities[-row] * backward[0]))
+    walk, evidence = Walk(0.05, 0.1), evidence_of(counts, exposure, size)[0]
+    assert walk.log_likelihoods(counts, exposure, size).sum() == pytest.approx(
+        np.log(forward[-1].sum()), abs=1e-3
+    )
+    np.testing.assert_allclose(
+        walk.smooth(walk.filter(evidence), evidence),
+        np.multiply(forward, backward) / forward[-1].sum(),
+        atol=1e-4,
     )

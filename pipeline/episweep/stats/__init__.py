@@ -1,6 +1,7 @@
 """The statistics behind the built-in estimators, for yours too: likelihoods, priors, optimisers, profiles."""
 
 from episweep._system.priors import Prior
+from episweep.stats._compiled import compiled
 from episweep.stats._descent import Descent, descend
 from episweep.stats._families import Family, family
 from episweep.stats._information import invert, is_patterned, varies_in_size
@@ -20,6 +21,7 @@ __all__ = [
     "Prior",
     "Transform",
     "UnsuitableData",
+    "compiled",
     "descend",
     "family",
     "invert",

@@ -1,3 +1,4 @@
+import dataclasses
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -6,9 +7,12 @@ from annotated_types import Ge, Le
 
 from episweep import Estimate, Kind, Needs, Problem
 from episweep_plugins._types import Positive
+from episweep_plugins.estimators._ladder import complete, is_incomplete
+from episweep_plugins.estimators._reporting import drop_backlogs, join_missed_days
 from episweep_plugins.estimators.neural._options import NetworkEstimator
 
 _FEWEST_ROWS_WITH_CASES = 8
+_NOWCASTS = 400
 
 
 @dataclass
@@ -54,6 +58,23 @@ class RtPinn(NetworkEstimator):
     def train_one(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         from episweep_plugins.estimators.neural._reproduction import estimate_curve
 
-        return estimate_curve(
-            problem.with_increments(), self, form=self.form, smoothing=self.smoothing, rng=rng
-        )
+        cleaned, remarks = _cleaned(problem.with_increments(), rng)
+        found = estimate_curve(cleaned, self, form=self.form, smoothing=self.smoothing, rng=rng)
+        return dataclasses.replace(found, message="; ".join(filter(None, [found.message, *remarks])))
+
+
+def _cleaned(problem: Problem, rng: np.random.Generator) -> tuple[Problem, list[str]]:
+    """With the counts as `cori` takes them, and what was done to them."""
+    ((name, stream),), data, remarks = problem.streams.items(), problem.observations, []
+    if not stream.counts:
+        return problem, []
+    data = dataclasses.replace(data, periods=data.periods_of(name))
+    if is_incomplete(data, name):
+        last = np.median(complete(data, name, _NOWCASTS, rng).samples, axis=0)
+        data = data.with_values({name: np.append(data.values[name][: -last.size], last)})
+        remarks.append("the last counts are nowcasts")
+    if data.imported:
+        remarks.append("this method ignores data.imported (use estimator=renewal or cori)")
+    joined, missed = join_missed_days(data, name)
+    data, backlogs = drop_backlogs(joined, name)
+    return dataclasses.replace(problem, observations=data), [*remarks, *missed, *backlogs]

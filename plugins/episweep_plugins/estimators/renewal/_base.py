@@ -1,5 +1,6 @@
 """What the estimators of Rt from counts alone share: their options, flags and last figures."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,9 +12,10 @@ from annotated_types import Ge
 from episweep import Curve, Estimate, Estimator, Needs, Problem, lag_distribution
 from episweep_plugins._types import ADDED, Array, NonNegative
 from episweep_plugins.estimators._ladder import complete, is_incomplete
+from episweep_plugins.estimators._reporting import falls_away
+from episweep_plugins.estimators.renewal._generation import generation_intervals, widened
 from episweep_plugins.estimators.renewal._growth import growth_figures
 from episweep_plugins.estimators.renewal._incidence import Incidence, counted
-from episweep_plugins.estimators.renewal._reporting import falls_away
 
 _NOWCASTS = 400
 
@@ -32,7 +34,7 @@ class RenewalEstimator(Estimator):
     def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate: ...
 
     def _generation(self) -> Array:
-        return lag_distribution(self.generation_interval, "estimator.generation_interval", shortest=1)
+        return generation_intervals(self.generation_interval)[0]
 
     def _days_pooled(self) -> int:
         """How many days before its own an estimate rests on."""
@@ -81,7 +83,12 @@ class RenewalEstimator(Estimator):
                 status="failed",
                 message="fewer than two rows have cases; check data.start, data.end and data.region",
             )
-        return self.estimate(problem, self._generation(), rng)
+        generation, *others = generation_intervals(self.generation_interval)
+        twins = [copy.deepcopy(rng) for _ in others]  # With the same draws, only the interval differs.
+        found = self.estimate(problem, generation, rng)
+        if not others or found.status != "ok":
+            return found
+        return widened(found, [self.estimate(problem, *pair) for pair in zip(others, twins, strict=True)])
 
     def summarise(
         self,
@@ -91,10 +98,11 @@ class RenewalEstimator(Estimator):
         table: Array,
         above_one: float,
         remarks: list[str],
+        delay: Array | None = None,
     ) -> dict[str, Any]:
         """The parts of an estimate, from the (estimate, lower, upper) of Rt at `rows`.
 
-        `above_one` is the probability that the last Rt is above 1.
+        `above_one` is the probability that the last Rt is above 1. `delay` is the one that was undone.
         """
         remarks = [*incidence.remarks, *remarks]
         times, ends = incidence.data.times[rows], np.clip(incidence.spans[rows, 1], 0, None)
@@ -102,10 +110,11 @@ class RenewalEstimator(Estimator):
         week = np.maximum(np.minimum(ends - 7, incidence.spans[rows, 0]), 0)
         # Until most of a generation has passed, unseen earlier cases inflate Rt.
         settling = np.searchsorted(incidence.generation.cumsum(), 0.9)
+        unseen_days = 0 if delay is None else int(np.searchsorted(delay.cumsum(), 0.5))
         flags = np.select(
             [
                 running[ends] - running[week] < self.min_cases,
-                times > incidence.data.times[-1] - self.uncertain_days,
+                times > incidence.data.times[-1] - self.uncertain_days - unseen_days,
                 ends - self._days_pooled() <= settling,
             ],
             ["few_cases", "recent", "early"],
@@ -122,11 +131,7 @@ class RenewalEstimator(Estimator):
                 "the last counts fall away as incomplete ones do, and Rt_last is then far too low "
                 "(set data.report_time, estimator.truncation or data.end)"
             )
-        delay = problem.with_increments().streams[incidence.name].delay
-        if delay.quantities:
-            remarks.append("Rt is by date of report")
-        elif mean := np.arange(len(delay.weights)) @ np.array(delay.weights):
-            remarks.append(f"Rt is by date of report, {mean:.1f} days after infection")
+        remarks += _dating(problem, incidence.name, is_undone=delay is not None)
         figures = growth_figures(table[:, -1].tolist(), incidence.generation)
         parameters = {name: figure[0] for name, figure in figures.items()} | {
             "probability_above_1": above_one
@@ -138,3 +143,23 @@ class RenewalEstimator(Estimator):
             "message": "; ".join(remarks),
             "curves": {"Rt": Curve(times, table[0], table[1], table[2], flags.tolist())},
         }
+
+
+def known_delay(problem: Problem, name: str) -> Array | None:
+    """The probabilities of the lags from infection to the count's date, where there is such a lag."""
+    counted_problem = problem.with_increments()
+    delay, values = counted_problem.streams[name].delay, counted_problem.system.values
+    if not delay.quantities:
+        return np.array(delay.weights) if len(delay.weights) > 1 else None
+    if not all(quantity in values for quantity in delay.quantities):
+        return None
+    mean, sd = (values[quantity] for quantity in delay.quantities)
+    return lag_distribution({"mean": mean, "sd": sd}, "the delay")
+
+
+def _dating(problem: Problem, name: str, is_undone: bool) -> list[str]:
+    if is_undone:
+        return ["Rt is by date of infection"]
+    if (delay := known_delay(problem, name)) is not None:
+        return [f"Rt is by date of report, {np.arange(delay.size) @ delay:.1f} days after infection"]
+    return ["Rt is by date of report"] if problem.with_increments().streams[name].delay.quantities else []

@@ -10,8 +10,8 @@ from episweep import Observations, Problem
 from episweep.stats import UnsuitableData
 from episweep_plugins._types import TINY, Array
 from episweep_plugins.estimators._forecast import as_observed
+from episweep_plugins.estimators._reporting import drop_backlogs, join_missed_days, reported_shares
 from episweep_plugins.estimators._weekdays import weekday_factors
-from episweep_plugins.estimators.renewal._reporting import drop_backlogs, join_missed_days, reported_shares
 
 _WARM_UP = 28  # Days before the first row that are used, beyond one generation.
 
@@ -95,9 +95,11 @@ class Incidence:
         self._origin = self.data.periods[self.present][0, 0]
         self.spans = self.days(self.data.periods)
         self.daily = self._daily()
+        self.imported = np.zeros(self.daily.size)
         for row in np.flatnonzero(imported * (self.spans[:, 1] > 0)):
             begin, end = np.maximum(self.days(data.periods[row]), 0)
-            self.daily[begin:end] += imported[row] / (end - begin)
+            self.imported[begin:end] += imported[row] / (end - begin)
+        self.daily += self.imported
         running = np.append(0, np.convolve(self.daily, generation)[: self.daily.size].cumsum())
         self.infectiousness = np.diff(running[np.clip(self.spans, 0, self.daily.size)])[:, 0]
         # The first count has no past to come from.
@@ -118,10 +120,9 @@ class Incidence:
         if lengths.max() > 1 and counts.size > 1:
             shape = PchipInterpolator(spans.mean(axis=1), np.log(counts / lengths + 0.5))
             daily = np.maximum(np.exp(shape(np.clip(days + 0.5, *spans.mean(axis=1)[[0, -1]]))) - 0.5, 1e-9)
-        for (begin, end), count in zip(spans.tolist(), counts.tolist(), strict=True):
-            daily[begin:end] = (
-                count if end - begin == 1 else count * daily[begin:end] / daily[begin:end].sum()
-            )
+        daily[spans[lengths == 1, 0]] = counts[lengths == 1]
+        for (begin, end), count in zip(spans[lengths > 1].tolist(), counts[lengths > 1], strict=True):
+            daily[begin:end] *= count / daily[begin:end].sum()
         return np.asarray(daily)
 
     def forecast(self, problem: Problem, rt: Array, add_noise: Callable[[Array], Array]) -> dict[str, Array]:

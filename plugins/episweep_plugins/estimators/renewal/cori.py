@@ -14,6 +14,7 @@ class Cori(RenewalEstimator):
     """Rt over a sliding window, after Cori et al. (2013). The estimate is the posterior mean.
 
     generation_interval: a CSV file of lag and probability, a list from lag 0 on, or {mean:5,sd:2}.
+        Add mean_se and sd_se for their standard errors.
     window: the days that end on each row's date.
     prior_mean, prior_sd: of the gamma prior.
     min_cases: a week with fewer is flagged. uncertain_days: so are these last days.
