@@ -1,5 +1,6 @@
 """Keeps what Hydra and OmegaConf build within the limits. Neither has a setting for that."""
 
+import copy
 import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,10 @@ from episweep._yaml import bounded_yaml
 
 class BoundedRepository(ConfigRepository):
     """Measures each file before Hydra loads it, and adapts two of Hydra's own defaults."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BoundedRepository":
+        """Hydra copies it for every question, only to replace its sources. A deep copy takes 50 ms."""
+        return copy.copy(self)
 
     def load_config(self, config_path: str) -> ConfigResult | None:
         source = self._find_object_source(config_path, ObjectType.CONFIG)

@@ -14,7 +14,6 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.utils import create_config_search_path
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.core.utils import JobRuntime, setup_globals
 from hydra.types import RunMode
@@ -22,7 +21,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from episweep._config.bounded import BoundedRepository, check_cells, sweep_size
 from episweep._config.output import ignored_subdir, resolved_output, stated_output
-from episweep._config.overrides import GROUPS, OUTPUT_KEYS, escaped, key_of, parse, quoted
+from episweep._config.overrides import GROUPS, OUTPUT_KEYS, escaped, key_of, parse, parsed, quoted
 from episweep._config.registry import registry
 from episweep._config.resolving import Config, Resolved, explained, resolve
 from episweep._errors import ConfigError
@@ -186,14 +185,15 @@ class Composer:
         values = list(filter(_is_value, overrides))
         with explained():
             job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-            self.loader._apply_overrides_to_config(OverridesParser.create().parse_overrides(values), job)
+            self.loader._apply_overrides_to_config(list(map(parsed, values)), job)
         return job, composed
 
     def _parsed(self, typed: Sequence[str]) -> list[Override]:
         # The last mention of a key wins, but a mapping adds to a group's choice.
         lines = {(key_of(entry), "={" in entry): parse(entry).input_line or "" for entry in typed}
         with explained():
-            return OverridesParser.create(self.loader).parse_overrides(list(lines.values()))
+            # A glob needs the loader, to list a group's options.
+            return [dataclasses.replace(parsed(line), config_loader=self.loader) for line in lines.values()]
 
     def _size(self, typed: Sequence[str]) -> int:
         with explained():
@@ -204,10 +204,10 @@ class Composer:
         return self._expand(typed)[0]
 
     def _expand(self, typed: Sequence[str]) -> list[list[str]]:
-        parsed = self._parsed(typed)
+        overrides = self._parsed(typed)
         with explained():
-            sweep_size(parsed)
-            combinations = BasicSweeper.split_arguments(parsed, None)[0]
+            sweep_size(overrides)
+            combinations = BasicSweeper.split_arguments(overrides, None)[0]
         for entry in {entry for combination in combinations for entry in combination}:
             group, value = key_of(entry), entry.partition("=")[2].strip("'\"")
             if (

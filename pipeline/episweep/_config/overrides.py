@@ -4,7 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,12 @@ _TEXT = re.compile(
 @cache
 def _parser() -> OverridesParser:
     return OverridesParser.create()
+
+
+@lru_cache(maxsize=1024)
+def parsed(line: str) -> Override:
+    """A line in Hydra's own grammar. Parsing is slow, and a sweep repeats most lines."""
+    return _parser().parse_overrides([line])[0]
 
 
 def key_of(override: str) -> str:
@@ -92,7 +98,7 @@ def parse(typed: str) -> Override:
     literal = value == "null" or value[:1] in "'\"[" or not is_text
     for attempt in [value, _as_text(value)] if literal else [_as_text(value)]:
         try:
-            return _parser().parse_overrides([left + equals + attempt])[0]
+            return parsed(left + equals + attempt)
         except HydraException:
             if value[:1] in "[{" and not is_text:
                 break
