@@ -10,6 +10,7 @@ model:
   path: null        # a model file of your own, in place of model=NAME
   population: null
   initial: {}       # the first compartment takes the rest of the population; the others start at 0
+  strata: null      # groups with their populations, contacts, by_group
 
 lockdown:
   window: null      # [t1, t2], or [t1, t2, t3, ...] for successive phases; a last null means no end
@@ -32,6 +33,8 @@ fit:
   bounds: {}
   priors: {}
   also: []          # any further quantity: I_0, t0, N, t1, reporting_fraction, weekday, fraction_NAME...
+  shared: []        # with several regions: the unknowns that have one value in all,
+  pooled: []        # and those whose values come from one estimated distribution
   time_limit: null  # seconds per fit
 
 forecast:

@@ -12,11 +12,14 @@ from omegaconf import DictConfig, OmegaConf
 from episweep._config.bounded import bounded_interpolations
 from episweep._config.registry import registry
 from episweep._errors import ConfigError
+from episweep._models.contacts import contact_matrix
 from episweep._models.declaration import read_model_file
 
 Config = dict[str, Any]
 _EXAMPLES = {"model": "sir", "data": "simulate", "noise": "none", "estimator": "gauss_newton"}
+_BESIDE_THE_DECLARATION = ("path", "population", "initial", "strata")
 _LONGEST_REASON = 400
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass
@@ -66,7 +69,7 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
     _check_sections(config)
     config.pop("grids", None)
     model = config["model"]
-    declaration = {key: value for key, value in model.items() if key not in ("path", "population", "initial")}
+    declaration = {key: value for key, value in model.items() if key not in _BESIDE_THE_DECLARATION}
     model_file = ""
     if model.get("path"):
         for key in given:
@@ -76,6 +79,8 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
                 )
         declaration = read_model_file(str(model["path"]))
         model_file = str(Path(str(model["path"])).expanduser().absolute())
+    if strata := _strata(declaration.pop("strata", None), model.get("strata"), model_file):
+        declaration["strata"] = strata
     config["model"] = {
         "declaration": declaration,
         "population": model.get("population"),
@@ -98,6 +103,27 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
         )
         if key == "priors" and isinstance(value, dict):  # A preset's prior yields to a value that is typed.
             value = {name: prior for name, prior in value.items() if f"fit.fixed.{name}" not in given}
+            if given & {"fit.also", "lockdown.window", "lockdown.known"}:  # Then its dates may mean nothing.
+                value = {name: prior for name, prior in value.items() if not _DATE.search(str(prior))}
         estimator[key] = {**value, **estimator[key]} if typed_within else value
     config["options"] = {name: entries for name, entries in options.items() if name in metrics}
     return Resolved(dict(config), model_file)
+
+
+def _strata(of_file: Any, typed: Any, model_file: str) -> Any:
+    """With the contacts read, so that they are part of the cell.
+
+    A model file's path counts from its folder.
+    """
+    if not all(isinstance(part or {}, dict) for part in (of_file, typed)):
+        raise ConfigError("model.strata needs the keys groups and contacts.")
+    strata = {**(of_file or {}), **(typed or {})}
+    if isinstance(strata.get("groups"), list):
+        raise ConfigError("model.strata.groups needs each group's population, as in {young: 3e6, old: 2e6}.")
+    if isinstance(strata.get("groups"), dict):
+        strata["groups"] = {str(label): size for label, size in strata["groups"].items()}
+        if isinstance(path := strata.get("contacts"), str):
+            if "contacts" not in (typed or {}):
+                path = str(Path(model_file).parent / Path(path).expanduser())
+            strata["contacts"] = contact_matrix(path, list(strata["groups"])).tolist()
+    return strata

@@ -51,6 +51,18 @@ class StreamSettings:
 
 
 @dataclass
+class StrataSettings:
+    """Groups that each get a copy of the compartments. `contacts` is a matrix, or its file."""
+
+    __pydantic_config__ = STRICT_KEYS
+    groups: dict[str, Annotated[float, Gt(0), Lt(math.inf)]]  # Each one's population.
+    contacts: list[list[float]] | str
+    by_group: list[str] = field(default_factory=list)
+    infectious: list[str] | None = None
+    seeds: list[str] = field(default_factory=list)  # Compartments whose initial total is a parameter.
+
+
+@dataclass
 class Declaration:
     __pydantic_config__ = STRICT_KEYS
     compartments: list[str]
@@ -67,6 +79,7 @@ class Declaration:
     inputs: list[str] = field(default_factory=list)
     definitions: dict[str, str] = field(default_factory=dict)
     streams: dict[str, StreamSettings] = field(default_factory=dict)
+    strata: StrataSettings | None = None
 
     @property
     def locked_down(self) -> tuple[str, ...]:
@@ -148,6 +161,8 @@ def declare(source: Mapping[str, Any]) -> Declaration:
             name: {"bounds": entry} if isinstance(entry, list | tuple) else {} if entry is None else entry
             for name, entry in parameters.items()
         }
+    if isinstance(strata := source.get("strata"), Mapping) and isinstance(strata.get("groups"), Mapping):
+        source["strata"] = {**strata, "groups": {str(name): n for name, n in strata["groups"].items()}}
     return build(Declaration, source, "model.")
 
 

@@ -13,6 +13,7 @@ from episweep._arrays import Array, FrozenDict, read_only
 from episweep._errors import ConfigError
 from episweep._models.declaration import Example, declare
 from episweep._models.observables import Variable, variables_of
+from episweep._models.strata import Strata
 
 if TYPE_CHECKING:
     from episweep._models.measures import Measure
@@ -26,11 +27,15 @@ class Model:
     each input to a number, or to an array that broadcasts with `t` and the other axes of `state`.
 
     locked_down: the parameters that a lockdown's factor multiplies. `scaled_by_lockdown` is the first.
+    groups: the labels of its strata, if it has any.
     """
 
     def __init__(self, declaration: Mapping[str, Any]) -> None:
         # The example is the default truth of a simulation, which must not reach an estimator.
-        self._declaration = dataclasses.replace(declare(declaration), example=Example())
+        self._given = dataclasses.replace(declare(declaration), example=Example())
+        self._strata = Strata(self._given) if self._given.strata else None
+        self._declaration = self._strata.whole if self._strata else self._given
+        self.groups: tuple[str, ...] = tuple(self._strata.groups) if self._strata else ()
         self.name: str = self._declaration.name
         self.compartments: tuple[str, ...] = tuple(self._declaration.compartments)
         self.parameters: tuple[str, ...] = tuple(self._declaration.parameters)
@@ -59,6 +64,10 @@ class Model:
     def stoichiometry(self) -> Array:
         """(compartments, flows): +1 where a flow enters, -1 where it leaves."""
         return read_only(self._symbolic.stoichiometry)
+
+    def in_groups(self, name: str) -> list[str]:
+        """Each group's form of a name, as new_I_young and new_I_old for new_I; or else the name."""
+        return self._strata.names(name) if self._strata else [name]
 
     def rates(self, t: Any, state: Any, values: Mapping[str, Any]) -> Array:
         """The rate of each flow, (..., flows)."""
@@ -127,6 +136,8 @@ class Model:
             return self
         from episweep._models.expressions import parse
 
+        if own := set(formulas) - set(self._given.parameters):
+            raise ConfigError(f"{min(own)} belongs to one group, and cannot be a formula. Give a number.")
         for formula in formulas.values():
             parse(formula, {"t": self._symbolic.time})
 
@@ -145,7 +156,7 @@ class Model:
 
     @property
     def _source(self) -> dict[str, Any]:
-        return dataclasses.asdict(self._declaration)
+        return dataclasses.asdict(self._given)
 
     @cached_property
     def _symbolic(self) -> "Symbolic":
@@ -153,6 +164,10 @@ class Model:
         from episweep._models.symbolic import Symbolic
 
         symbolic = Symbolic(self._declaration)
+        if self._strata:
+            from episweep._models.next_generation import add_reproduction_numbers
+
+            add_reproduction_numbers(symbolic, self._strata, list(self.parameters))
         formulas = [stream.formula for stream in self._declaration.streams.values() if stream.formula]
         measured = [measure_of(self._declaration, symbolic, formula).expression for formula in formulas]
         for name in self.parameters:
@@ -183,6 +198,18 @@ class Model:
             ("measure", formula), lambda: measure_of(self._declaration, self._symbolic, formula)
         )
         return measure
+
+    def _slopes_by(self, parameter: str, t: float, state: Array, values: Mapping[str, Any]) -> Array:
+        """One column of `jacobians`, which spares a large model the others."""
+        by = self._symbolic.symbols[parameter]
+        slopes: Array = self._evaluate(
+            ("by", parameter),
+            lambda: [f.diff(by) if f.has(by) else 0 * by for f in self._symbolic.rhs],
+            t,
+            state,
+            values,
+        )
+        return slopes
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._made:

@@ -43,6 +43,7 @@ class Symbolic:
         self.states = numbered("x", len(declaration.compartments))
         self.parameters = numbered("p", len(declaration.parameters) + 1)
         self.inputs = numbered("u", len(declaration.inputs))
+        self.functions: dict[str, Callable[..., Any]] = {}  # Further ones that formulas call.
         self.arguments = [*self.parameters, *self.inputs]
         self.symbols = {
             **dict(zip(declaration.compartments, self.states, strict=True)),
@@ -102,7 +103,7 @@ class Symbolic:
             )
 
     def _sum(self, weights: Sequence[int]) -> Expression:
-        return sympy.Add(*(weight * rate for weight, rate in zip(weights, self.rates, strict=True)))
+        return sympy.Add(*(weight * rate for weight, rate in zip(weights, self.rates, strict=True) if weight))
 
     def uses(self, name: str, expressions: Sequence[Expression]) -> bool:
         return any(expression.has(self.symbols[name]) for expression in expressions)
@@ -123,7 +124,7 @@ class Symbolic:
         choices, results = shared_source(expressions)
         vectors = {"x": self.states if states is None else states, "p": self.arguments}
         body = [*unpacked(vectors, expressions), *choices, f"return [{', '.join(results)}]"]
-        names = namespace(library)
+        names = namespace(library) | self.functions
         # Printed from the allow-listed tree; holds no text of the user's.
         exec("\n    ".join(["def evaluate(t, x, p):", *body]), names)
         evaluate: Callable[..., list[Any]] = names["evaluate"]

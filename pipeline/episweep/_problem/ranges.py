@@ -65,10 +65,11 @@ class _Scales:
             dict.fromkeys((*model.parameters, *model.inputs), 1.0) | dict(system.values) | {"N": self._size}
         )
         values |= {input_: float(np.median(column.levels)) for input_, column in system.inputs.items()}
-        half_full = np.full(len(model.compartments), self._size / 2)
+        half = self._size / 2 / (len(model.groups) or 1)
+        half_full = np.full(len(model.compartments), half)
         with np.errstate(all="ignore"):
-            slopes = model.jacobians(system.t0, half_full, values)[1][:, model.parameters.index(name)]
-        turnover = float(np.abs(slopes).max() / (self._size / 2))
+            slopes = model._slopes_by(name, system.t0, half_full, values)
+        turnover = float(np.abs(slopes).max() / half)
         unit = self._duration * (turnover if 0 < turnover < math.inf else 1.0)
         high = float(np.clip(2.0 * self._problem.observations.times.size, *_MOST_TURNOVERS)) / unit
         return -high if self._problem.bounds[name][0] < 0 else _FEWEST_TURNOVERS / unit, high

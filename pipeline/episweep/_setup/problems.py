@@ -10,6 +10,7 @@ from episweep._errors import ConfigError
 from episweep._models.declaration import initial_name
 from episweep._problem.dataset import Dataset
 from episweep._problem.problem import Problem
+from episweep._setup.systems import in_groups
 from episweep._setup.unknowns import Unknowns
 from episweep._system.readout import covered
 from episweep._system.streams import FOR_COUNTS, FRACTION, weekday_names
@@ -33,7 +34,7 @@ def pose(settings: Settings, system: System, dataset: Dataset, uses_model: bool)
         if system.stream(name).trials is not None and name not in observations.trials:
             raise ConfigError(f"streams.{name}.trials is set, but this data generator gives no trials.")
 
-    unknowns = Unknowns(settings.fit, system, observations)
+    unknowns = Unknowns(in_groups(settings, system.model).fit, system, observations)
     system = system.with_values(unknowns.fixed)
     if uses_model:
         system = _with_initial_state(system, observations, unknowns.names)
@@ -118,15 +119,15 @@ def _with_initial_state(system: System, observations: Observations, unknowns: li
         if len(at_start) < len(model.compartments):
             raise ConfigError("The population is not known. Set model.population=NUMBER.")
         system = system.with_values({"N": sum(at_start.values())})
-    if model._symbolic.initial:
+    if model._given.initial_formulas or (model._given.strata and model._given.strata.seeds):
         return system
-    seeds = system.initial[int(model.shares_population) :]
+    seeds = system.initial[len(model.groups) or int(model.shares_population) :]
     if not any(name in system.values for name in seeds):
         system = system.with_values({name: at_start[name] for name in seeds if name in at_start})
     if not any(system.values.get(name) or name in unknowns for name in seeds) and not _starts_by_itself(
         system
     ):
-        seed = "I" if "I" in model.compartments else model.compartments[-1]
+        seed = "I" if "I" in model._given.compartments else model._given.compartments[-1]
         raise ConfigError(
             "The initial state has no cases. "
             f"Set ++model.initial.{seed}=NUMBER, or estimate it with fit.also=[{seed}_0]."

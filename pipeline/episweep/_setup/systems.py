@@ -11,7 +11,7 @@ import numpy as np
 
 from episweep._config.settings import Settings
 from episweep._errors import ConfigError
-from episweep._models.declaration import Declaration, declare, initial_name
+from episweep._models.declaration import Declaration, Example, declare, initial_name
 from episweep._models.model import Model, shared_model
 from episweep._problem.dataset import Dataset
 from episweep._system.lags import lag_distribution
@@ -45,7 +45,10 @@ def as_time(value: float | str, origin: datetime.date | None, setting: str) -> f
 def configured_system(settings: Settings, dataset: Dataset | None) -> System:
     """The values that the settings give. Without a data set yet, the model's example fills the gaps."""
     declaration = declare(settings.model.declaration)
-    model = shared_model(_with_streams(settings, declaration))
+    model = shared_model(_with_seeds(_with_streams(settings, declaration), settings, declaration))
+    plain_initial = settings.model.initial or declaration.initial_numbers
+    if model._strata:
+        settings, declaration = in_groups(settings, model), _of_all_groups(declaration, model)
     edges, delay = _edges(settings, model, dataset), settings.reporting.delay
     system = System(
         model,
@@ -60,7 +63,8 @@ def configured_system(settings: Settings, dataset: Dataset | None) -> System:
         values[RAMP] = settings.lockdown.ramp
     if dataset is None:
         fixed = {name: value for name, value in settings.fit.fixed.items() if isinstance(value, float)}
-        values = declaration.example.parameters | fixed | values
+        seeds = {initial_name(name): size for name, size in plain_initial.items()} if model._strata else {}
+        values = declaration.example.parameters | seeds | fixed | values
     values |= _people(settings, declaration, model, dataset)
     return system.with_values({name: value for name, value in values.items() if name in system.quantities})
 
@@ -88,6 +92,44 @@ def _with_streams(settings: Settings, declaration: Declaration) -> dict[str, Any
         if isinstance(entries.get("delay"), str):  # A model is remembered, and a file may change.
             entries["delay"] = lag_distribution(entries["delay"], f"streams.{name}.delay").tolist()
     return {**settings.model.declaration, "streams": streams}
+
+
+def _with_seeds(source: dict[str, Any], settings: Settings, declaration: Declaration) -> dict[str, Any]:
+    """With strata, `fit.also=[I_0]` estimates one total, which the groups share by their populations."""
+    seeds = [name for name in declaration.compartments[1:] if initial_name(name) in settings.fit.also]
+    if declaration.strata is None or not seeds:
+        return source
+    return {**source, "strata": {**source["strata"], "seeds": sorted({*declaration.strata.seeds, *seeds})}}
+
+
+def _of_all_groups(plain: Declaration, model: Model) -> Declaration:
+    """The spelled-out declaration, with the example that the model itself does not hold."""
+    assert model._strata is not None
+    example = plain.example
+    parameters = {name: x for given, x in example.parameters.items() for name in model.in_groups(given)}
+    parameters |= {initial_name(name): size for name, size in example.initial.items()}
+    return dataclasses.replace(
+        model._declaration, example=Example(None, model._strata.spread(example.initial), parameters)
+    )
+
+
+def in_groups(settings: Settings, model: Model) -> Settings:
+    """A setting for a plain name goes to each group that has none of its own."""
+    if model._strata is None:
+        return settings
+
+    def each(section: Mapping[str, Any]) -> dict[str, Any]:
+        own = {name: value for name, value in section.items() if model.in_groups(name) == [name]}
+        return {name: value for plain, value in section.items() for name in model.in_groups(plain)} | own
+
+    fit, initial = settings.fit, settings.model.initial
+    seeds = {name: initial[x] for x in initial if (name := initial_name(x)) in model.parameters}
+    changes: dict[str, Any] = {part: each(getattr(fit, part)) for part in ("fixed", "bounds", "priors")}
+    return dataclasses.replace(
+        settings,
+        model=dataclasses.replace(settings.model, initial=model._strata.spread(initial)),
+        fit=dataclasses.replace(fit, start=seeds | each(fit.start), **changes),
+    )
 
 
 def _extras(settings: Settings, model: Model, has_lockdown: bool) -> tuple[str, ...]:
@@ -136,7 +178,7 @@ def _people(
     if dataset is None or dataset.truth is not None:
         example = declaration.example
         population = population or example.population
-        if not (initial or declaration.initial_formulas):
+        if not (initial or model._given.initial_formulas):
             initial = example.initial
             if population and example.population and sum(initial.values()) >= population:
                 # The example's seed keeps its share of a population too small to hold it.

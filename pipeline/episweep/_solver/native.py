@@ -21,6 +21,7 @@ from episweep._models.printing import FUNCTIONS, SCALAR_FUNCTIONS, shared_source
 from episweep._models.switches import find_switches
 from episweep._models.symbolic import numbered
 from episweep._solver.draws import LANES
+from episweep._solver.grouped import GroupedSource
 from episweep._solver.jit import callback
 
 _PREAMBLE = (
@@ -40,6 +41,8 @@ class Equations:
         self._arguments = [*symbolic.arguments, *switched.symbols]
         self.switch_times: list[Expression] = switched.times
         self.has_unforeseen_switches = switched.has_other_conditions
+        # Each group may switch at its own time, so a model with switches is spelled out.
+        self._grouped = GroupedSource(model, counted) if model._strata and not switched.times else None
 
     @staticmethod
     def of(model: Model, counted: tuple[int, ...]) -> "Equations":
@@ -49,6 +52,8 @@ class Equations:
     @cached_property
     def forward(self) -> Any:
         """y and out are the state, then one block per sensitivity column."""
+        if self._grouped:
+            return _compile(self._grouped.forward(), self._grouped.constants)
         n, states, constants = len(self._rhs), len(self._symbolic.states), len(self._symbolic.parameters)
         slopes = [slope for entry in self._rhs for slope in self._slopes(entry)]
         shared, reduced = sympy.cse([*self._rhs, *slopes], symbols=sympy.numbered_symbols("c", real=True))
@@ -71,6 +76,8 @@ class Equations:
     @cached_property
     def adjoint(self) -> Any:
         """y is the state and then the costate l; out is l df/dx and then l df/dp."""
+        if self._grouped:
+            return _compile(self._grouped.adjoint(), self._grouped.constants)
         n, states = len(self._rhs), len(self._symbolic.states)
         costate = numbered("l", n)
         rows = self._slopes(sympy.Add(*(weight * f for weight, f in zip(costate, self._rhs, strict=True))))
@@ -132,8 +139,8 @@ def _assigning(expressions: Sequence[Expression], vectors: Mapping[str, Sequence
     )
 
 
-def _compile(body: list[str]) -> Any:
-    code = "\n    ".join([f"{_PREAMBLE}\ndef equations(t, y, p, out):", *body])
+def _compile(body: list[str], constants: str = "") -> Any:
+    code = "\n    ".join([f"{_PREAMBLE}{constants}\ndef equations(t, y, p, out):", *body])
     name = f"episweep_equations_{digest(code)[:24]}"
     if name not in sys.modules:
         # Numba caches only functions that have a file.

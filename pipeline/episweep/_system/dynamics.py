@@ -47,7 +47,10 @@ class Dynamics:
         }
         formulas |= dict(enumerate(equations.switch_times, self.layout.switch_times))
         self._links = _Links(system, self.layout, formulas) if formulas else None
-        self._wrt = np.append(self._positions, list(formulas)).astype(np.int64) if unknowns else NOTHING
+        # Only a computed entry that moves with an unknown needs its sensitivities.
+        self._moving = self._links.moving_with(self._positions) if self._links else []
+        targets = np.array(list(formulas), np.int64)[self._moving]
+        self._wrt = np.append(self._positions, targets) if unknowns else NOTHING
 
     @cached_property
     def _solver(self) -> Solver:
@@ -63,9 +66,9 @@ class Dynamics:
         """The state, and then its derivative by each unknown."""
         values = self.vector(point)
         solution = self._solver.solve(values, self._wrt, tolerance)
-        if self._links and point.size:
+        if self._links and self._moving:
             direct, computed = solution[:, : 1 + point.size].copy(), solution[:, 1 + point.size :]
-            direct[:, 1:] += computed @ self._links.slopes(values)[:, self._positions]
+            direct[:, 1:] += computed @ self._links.slopes(values)[self._moving][:, self._positions]
             return direct
         return solution
 
@@ -73,12 +76,12 @@ class Dynamics:
         """The state, and the function from dJ/dstate to dJ/dunknowns."""
         values, links = self.vector(point), self._links
         solution, by_entry = self._solver.record(values, self._wrt, tolerance)
-        if not (links and point.size):
+        if not (links and self._moving):
             return solution, by_entry
 
         def gradient(jumps: Array) -> Array:
             direct, computed = np.split(by_entry(jumps), [point.size])
-            total: Array = direct + computed @ links.slopes(values)[:, self._positions]
+            total: Array = direct + computed @ links.slopes(values)[self._moving][:, self._positions]
             return total
 
         return solution, gradient
@@ -108,16 +111,26 @@ class _Links:
             *range(len(symbolic.parameters)),
             *range(layout.initial, layout.initial + layout.compartments),
         ]
-        expressions, by = tuple(formulas.values()), [*symbolic.parameters, *symbolic.states]
-        self._value, self._slopes = model._once(
-            ("links", expressions),
-            lambda: (
-                symbolic.function(expressions, "numpy"),
-                symbolic.function(
-                    [formula.diff(source) for formula in expressions for source in by], "numpy"
-                ),
-            ),
+        self._expressions, self._by = tuple(formulas.values()), [*symbolic.parameters, *symbolic.states]
+        self._model = model
+        self._value = model._once(
+            ("links", self._expressions), lambda: symbolic.function(self._expressions, "numpy")
         )
+
+    @cached_property
+    def _slopes(self) -> Any:
+        def derived() -> Any:
+            slopes = [f.diff(by) if f.has(by) else 0 * by for f in self._expressions for by in self._by]
+            return self._model._symbolic.function(slopes, "numpy")
+
+        return self._model._once(("slopes of links", self._expressions), derived)
+
+    def moving_with(self, positions: Any) -> list[int]:
+        """The numbers of the formulas that use any of these entries."""
+        symbols = {
+            symbol for symbol, source in zip(self._by, self._sources, strict=True) if source in positions
+        }
+        return [k for k, formula in enumerate(self._expressions) if formula.free_symbols & symbols]
 
     def fill(self, values: Array) -> None:
         for target, value in zip(

@@ -99,6 +99,10 @@ class Transform:
     def __init__(self, problem: Problem, further: Sequence[Quantity] = ()) -> None:
         quantities = [*problem.quantities.values(), *further]
         self.names = tuple(quantity.name for quantity in quantities)
+        model = problem.model
+        plain = {each: name for name in model._given.parameters for each in model.in_groups(name)}
+        kinds = [plain.get(name, name) for name in self.names]
+        self._axes = list(map(list(dict.fromkeys(kinds)).index, kinds))
         self._start = {q.name: q.default for q in further if math.isfinite(q.default)} | dict(problem.start)
         self._bounds = np.reshape([quantity.bounds for quantity in quantities], (-1, 2)).T
         low, high = ranges = np.reshape(
@@ -144,9 +148,12 @@ class Transform:
         return np.where(missing, self.ranges.mean(axis=0), self.encode(np.where(missing, 1.0, given)))
 
     def spread(self, count: int) -> Array:
-        """(count, names): Sobol points that fill the search ranges evenly. They are the same each time."""
+        """(count, names): Sobol points that fill the search ranges evenly. They are the same each time.
+
+        The groups' copies of a parameter move together, as hardly any point would be sensible otherwise.
+        """
         low, high = self.ranges
-        points: Array = low + (high - low) * _sobol(low.size, count)
+        points: Array = low + (high - low) * _sobol(len(set(self._axes)), count)[:, self._axes]
         return points
 
     def step(self, z: Array, step: Array) -> Array:

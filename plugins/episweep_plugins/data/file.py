@@ -20,6 +20,7 @@ class File(FileOptions, DataGenerator):
     t0: the time of the initial state. Default: the first row. start, end: the rows to keep.
     region_column, region: one region of many, or all.
     where: per column, the value or the values of the rows to keep.
+    group_column: for a model with strata, the column that names each row's group.
     line_list: each row is one case.
     population_column, populations: each region's population: a column, a mapping or a file.
     inputs: per input of the model, its column. A value holds until the next one.
@@ -84,6 +85,7 @@ class File(FileOptions, DataGenerator):
 
     def generate(self, system: System, rng: np.random.Generator) -> Dataset:
         from episweep_plugins.data._reading.assembly import read_dataset
+        from episweep_plugins.data._reading.groups import read_groups
 
         self._check_observed()
         options = ForSystem.of(self, system) if system else self
@@ -99,6 +101,8 @@ class File(FileOptions, DataGenerator):
                         f"The model has no inputs. Declare {name} as one, or leave out data.inputs.{name}."
                     )
                 raise ConfigError.unknown("input in data.inputs:", name, system.model.inputs)
+        if self.group_column and system:
+            return read_groups(self, system)
         return read_dataset(options)
 
     def describe(self) -> tuple[Sequence[str], Mapping[str, Any]] | None:

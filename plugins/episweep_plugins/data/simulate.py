@@ -1,5 +1,5 @@
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
@@ -8,10 +8,10 @@ from annotated_types import Ge, Le, Lt
 
 from episweep import ConfigError, DataGenerator, Dataset, Input, Kind, Model, Observations, System
 from episweep.stats import family
-from episweep_plugins._types import ADDED, Array, Positive
+from episweep_plugins._types import ADDED, Array, NonNegative, Positive
 
 _DEFAULT_FACTOR = 0.5
-_MOST_POINTS = 1_000_000
+_MOST_POINTS, _MOST_REGIONS = 1_000_000, 10_000
 
 
 @dataclass
@@ -22,11 +22,14 @@ class Simulate(DataGenerator):
         example; a lockdown's factor is 0.5.
     start, end, points: even times; one a day when `points` is null. `times` lists them instead.
     observe: the observables (X, new_X, cum_X or a stream). Default: the streams that have a formula, or else
-        every compartment.
+        every compartment. With strata, new_I_* stands for each group's new_I.
     inputs: per input of the model, a formula in t or one value per time. Each holds until the next time.
     integrator: accurate, or explicit Euler.
     step: the longest step of Euler and of process noise. Default: from one time to the next.
     guess_within: hand each replicate a random start within this fraction of the truth.
+    regions, region: simulate so many regions, which are named by number; or only this one of them.
+    scatter: per quantity, how much its truth varies between regions: the standard deviation of its logarithm,
+        or for a time in days. The seed decides the values, so all replicates share them.
     """
 
     name = "simulate"
@@ -40,6 +43,14 @@ class Simulate(DataGenerator):
     step: Positive | None = None
     guess_within: Annotated[float, Ge(0), Lt(1)] | None = None
     inputs: dict[str, float | str | list[float]] = field(default_factory=dict, metadata=ADDED)
+    regions: Annotated[int, Ge(1), Le(_MOST_REGIONS)] | None = field(default=None, metadata=ADDED)
+    region: Annotated[int, Ge(1)] | None = field(default=None, metadata=ADDED)
+    scatter: dict[str, NonNegative] = field(default_factory=dict, metadata=ADDED)
+
+    def variants(self) -> Sequence[Mapping[str, Any]]:
+        if self.regions is None or self.region is not None:
+            return [{}]
+        return [{"region": number} for number in range(1, self.regions + 1)]
 
     def generate(self, system: System, rng: np.random.Generator) -> Dataset:
         times = self._times()
@@ -47,7 +58,8 @@ class Simulate(DataGenerator):
         t0 = float(times[0] if self.times is None else self.start)
         inputs = {name: Input.column(times, self._input(name, times, system)) for name in self.inputs}
         truth = self._true_system(dataclasses.replace(system, t0=t0, inputs=inputs), formulas)
-        like, reported = _rows(truth, times, list(self.observe or _usual_observables(truth)))
+        truth = self._scattered(truth, formulas, rng)
+        like, reported = _rows(truth, times, _observables(truth, self.observe))
         clean = (
             truth.observe(like)
             if self.integrator == "accurate"
@@ -59,7 +71,7 @@ class Simulate(DataGenerator):
             {name: np.where(reported[name], x, np.nan) for name, x in clean.values.items()}
         )
         paths = {name: _evaluate(formula, times) for name, formula in formulas.items()}
-        return Dataset(clean, truth.t0, truth, paths, self.step, inputs=inputs)
+        return Dataset(clean, truth.t0, truth, paths, self.step, region=str(self.region or ""), inputs=inputs)
 
     def guess(self, dataset: Dataset, rng: np.random.Generator) -> Mapping[str, float]:
         truth = dataset.truth
@@ -70,6 +82,19 @@ class Simulate(DataGenerator):
         ]
         shifts = rng.uniform(-self.guess_within, self.guess_within, len(names)).tolist()
         return {name: truth.values[name] * (1 + shift) for name, shift in zip(names, shifts, strict=True)}
+
+    def _scattered(self, truth: System, formulas: Mapping[str, str], rng: np.random.Generator) -> System:
+        values = {}
+        for name, spread in self.scatter.items():
+            if name not in truth.names or name not in truth.values or name in formulas:
+                raise ConfigError.unknown(
+                    "constant in data.scatter:", name, set(truth.values) - set(formulas)
+                )
+            middle, shift = truth.values[name], spread * rng.standard_normal()
+            value = middle * np.exp(shift) if truth.quantities[name].transform == "log" else middle + shift
+            values[name] = float(np.clip(value, *truth.bounds(name)))
+            values |= {f"{name}_mean": middle, f"{name}_spread": spread}
+        return truth.with_values(values)
 
     def _input(self, name: str, times: Array, system: System) -> Array:
         given = self.inputs[name]
@@ -102,7 +127,11 @@ class Simulate(DataGenerator):
 
     def _true_system(self, system: System, formulas: Mapping[str, str]) -> System:
         model = system.model
-        stated = {name: value for name, value in self.truth.items() if value is not None}
+        given_truth = {name: value for name, value in self.truth.items() if value is not None}
+        stated = {name: value for plain, value in given_truth.items() for name in model.in_groups(plain)}
+        stated |= {name: value for name, value in given_truth.items() if name in stated}
+        if split := next((name for name in formulas if name not in stated), None):
+            raise ConfigError(f"data.truth.{split} differs by group, and cannot be a formula. Give a number.")
         dispersions = {
             name: stated.pop(name) for name in _dispersions(system, self.observe) if name in stated
         }
@@ -155,15 +184,23 @@ class Simulate(DataGenerator):
         )
 
 
-def _usual_observables(system: System) -> list[str]:
-    with_formula = [name for name in system.observables if system.stream(name).formula != name]
-    return with_formula or list(system.model.compartments)
+def _observables(system: System, observed: Iterable[str] | None) -> list[str]:
+    model = system.model
+    if observed:
+        return [
+            name
+            for given in observed
+            for name in (model.in_groups(given[:-2]) if given.endswith("_*") else [given])
+        ]
+    # With strata, a plain compartment or inflow is a sum over the groups, which the user has not declared.
+    declared = [name for name in system.observables if len(model.in_groups(name)) == 1]
+    return [name for name in declared if system.stream(name).formula != name] or list(model.compartments)
 
 
 def _dispersions(system: System, observed: Iterable[str] | None) -> list[str]:
     """The names under which data.truth may give the dispersions of the streams' likelihoods."""
     names = []
-    for stream in map(system.stream, observed or _usual_observables(system)):
+    for stream in map(system.stream, _observables(system, observed)):
         if stream.likelihood and (dispersion := family(stream.likelihood, trials=1).dispersion):
             names += [dispersion, f"{dispersion}_{stream.name}"]
     return [name for name in dict.fromkeys(names) if name not in system.names]

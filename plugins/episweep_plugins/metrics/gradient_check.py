@@ -10,6 +10,7 @@ from episweep_plugins._types import TINY
 _STEPS = 10.0 ** np.arange(-1, -10, -1)
 # As shares of an unknown's scale.
 _OFFSET = 0.037  # From the estimate. Not round, so that a time does not land on a row.
+_MOST_AXES, _MIXED_DIRECTIONS = 8, 2  # More unknowns are checked in a few directions that mix them all.
 _MARGIN = 0.11  # From the bounds: just more than the longest step.
 
 
@@ -36,11 +37,14 @@ class GradientCheck(Metric):
         margin = np.minimum(_MARGIN * scale, (upper - lower) / 2)
         point = np.clip(centre + _OFFSET * scale, lower + margin, upper - margin)
 
-        gradient = objective(point)[1] * scale
+        directions = np.eye(point.size)
+        if point.size > _MOST_AXES:
+            directions = np.random.default_rng(0).uniform(-1, 1, (_MIXED_DIRECTIONS, point.size))
+        gradient = directions @ (objective(point)[1] * scale)
         errors = []
         for step in _STEPS:
             slopes = np.array(
-                [objective(point + d)[0] - objective(point - d)[0] for d in np.diag(step * scale)]
+                [objective(point + d)[0] - objective(point - d)[0] for d in step * scale * directions]
             ) / (2 * step)
             size = np.linalg.norm([slopes, gradient], axis=1).max() + TINY
             errors.append(np.linalg.norm(slopes - gradient) / size)
