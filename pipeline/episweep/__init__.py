@@ -11,6 +11,7 @@ from episweep._problem.estimate import Curve, Estimate
 from episweep._problem.needs import Needs
 from episweep._problem.outcome import Fit, Outcome
 from episweep._problem.problem import Problem
+from episweep._problem.regions import Regions
 from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel
 from episweep._study import Study
 from episweep._system.inputs import Input
@@ -37,6 +38,7 @@ __all__ = [
     "Outcome",
     "Problem",
     "Quantity",
+    "Regions",
     "Stream",
     "Study",
     "System",

@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from episweep._errors import ConfigError
+from episweep._results.draws import has_draws, read_draws
 from episweep._results.folder import SUPERSEDED, Folder
 from episweep._results.record import Record
 from episweep._results.tables import OPTIONAL, join_tables, read_table
@@ -40,6 +42,20 @@ class Study:
     @cached_property
     def forecasts(self) -> Any:
         return self._table("forecasts")
+
+    def posterior(self, cell: str | None = None) -> dict[str, Any]:
+        """A cell's draws as ArviZ takes them: by name, arrays of (chains, draws).
+
+        `cell` may be left out where only one has draws.
+        """
+        sampled = {record.cell: folder for folder, record in self._cells() if has_draws(folder)}
+        if not sampled:
+            raise ConfigError("No cell of this study has draws. Use estimator=nuts, mcmc or pmcmc.")
+        if cell is None and len(sampled) == 1:
+            (cell,) = sampled
+        if cell not in sampled:
+            raise ConfigError.unknown("cell with draws:", cell, sampled)
+        return read_draws(sampled[cell])
 
     @property
     def failed(self) -> list[str]:

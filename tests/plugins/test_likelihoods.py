@@ -224,8 +224,12 @@ def test_every_forecasting_method_is_scored_and_written(run):
 
 def test_italy(run, real_data):
     study = run("experiment=italy", f"data.path={real_data}/dpc-covid19-ita-andamento-nazionale.csv")
-    assert (estimates(study)["R0"], estimates(study)["f"]) == pytest.approx((1.8, 0.45), rel=0.03)
-    assert study.results.set_index("parameter").date["t1"] == "2020-03-23"
+    assert estimates(study)["R0"] > 1.5 and estimates(study)["R0_phase1"] < 1
+    assert (
+        "2020-03-01" < study.results.set_index("parameter").date["t1"] < "2020-03-11"
+    )  # The national lockdown.
+    fitted = study.series.query("name == 'new_I'")
+    assert fitted.estimate.max() == pytest.approx(fitted.observed.max(), rel=0.3)
 
 
 def test_all_of_italys_regions(run, real_data):

@@ -19,7 +19,7 @@ def as_of_each_origin(config: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     if config["data"].get("as_of") is not None:
         raise ConfigError("forecast.origins sets data.as_of for each origin. Leave out one of them.")
     return [
-        {**config, "data": {**config["data"], "as_of": origin}, "forecast": {**forecast, "origins": None}}
+        {**config, "data": {**config["data"], "as_of": origin}, "forecast": {**forecast, "origins": [origin]}}
         for origin in _listed(forecast["origins"])
     ]
 

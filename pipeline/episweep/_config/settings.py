@@ -54,13 +54,15 @@ class FitSettings:
     also: list[str] = field(default_factory=list)
     time_limit: Positive | None = None
     priors: dict[str, str | list[str | float] | None] = field(default_factory=dict, metadata=ADDED)
+    shared: list[str] = field(default_factory=list, metadata=ADDED)
+    pooled: list[str] = field(default_factory=list, metadata=ADDED)
 
 
 @dataclass
 class ForecastSettings:
     __pydantic_config__ = STRICT_KEYS
     days: Annotated[float, Ge(0)] = 0
-    origins: Any = field(default=None, metadata=ADDED)  # The plan turns these into cells.
+    origins: Any = field(default=None, metadata=ADDED)  # The plan gives each its own cell.
     behind: Annotated[float, Ge(0), Lt(math.inf)] | None = field(default=None, metadata=ADDED)
     sum_days: Positive | None = field(default=None, metadata=ADDED)
 

@@ -54,6 +54,7 @@ class Estimate:
     figures: by file name, functions that draw on a Matplotlib figure. Called for the first replicate.
     nowcast: per observable, samples of the final values of its last rows (samples, rows).
     times: for a parameter that describes one moment, such as Rt_last, that time.
+    chains: how many chains of equal length `draws` holds, one after the other.
     """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -71,6 +72,7 @@ class Estimate:
     figures: Mapping[str, Drawing] = field(default_factory=dict)
     nowcast: Mapping[str, Array] = field(default_factory=dict)
     times: Mapping[str, float] = field(default_factory=dict)
+    chains: int = 1
 
     @property
     def losses(self) -> Mapping[str, Sequence[float] | Array]:

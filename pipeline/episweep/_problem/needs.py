@@ -18,6 +18,7 @@ class Needs:
     linear_rates: the rates are linear in products of the unknown parameters.
     known_window: the lockdown's edges are not among the unknowns.
     model: it simulates or fits the model. False for a method that reads the counts alone.
+    regions: it wants all of the data's regions at once, in `fit_regions`.
 
     A method with one of the first two needs, or with `linear_rates`, is taken to read the data as states and
     to apply the equations itself. It is skipped where streams or inputs would make that wrong.
@@ -29,6 +30,7 @@ class Needs:
     linear_rates: bool = False
     known_window: bool = False
     model: bool = True
+    regions: bool = False
 
 
 def unmet_needs(needs: Needs, problem: Problem) -> str | None:

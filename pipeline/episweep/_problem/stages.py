@@ -14,6 +14,7 @@ from episweep._problem.estimate import Drawing, Estimate
 from episweep._problem.needs import Needs, unhonoured, unmet_needs
 from episweep._problem.outcome import Outcome
 from episweep._problem.problem import Problem
+from episweep._problem.regions import Regions
 from episweep._system.system import System
 from episweep._validation import STRICT_KEYS
 
@@ -81,6 +82,7 @@ class Estimator(Stage, ABC):
     # Whether it fits each stream by that stream's likelihood, and whether it uses `problem.priors`.
     takes_likelihoods: ClassVar[bool] = False
     takes_priors: ClassVar[bool] = False
+    takes_pooling: ClassVar[bool] = False  # Whether `fit_regions` honours fit.shared and fit.pooled.
     # Whether its intervals assume that the epidemic follows its equations. The runner then warns of chance.
     is_deterministic: ClassVar[bool] = False
     # For `episweep check`: the relative error that it stays within on clean data, and values for options
@@ -93,6 +95,13 @@ class Estimator(Stage, ABC):
     @abstractmethod
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         """Draw from `rng` alone, so that the same seed gives the same estimate."""
+
+    def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
+        """An estimate for each region, and under "" one of what is common to them, if anything is.
+
+        It is called in place of `fit` with `Needs(regions=True)`, and for a joint fit with `takes_pooling`.
+        """
+        return {name: self.fit(problem, rng) for name, problem in regions.problems.items()}
 
     def unmet(self, problem: Problem) -> str | None:
         """Why it cannot be used on this problem, or None. Raise ConfigError for an option that is wrong."""

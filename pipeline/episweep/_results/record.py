@@ -48,6 +48,7 @@ class Record:
     undetermined: list[str] = field(default_factory=list)
     # Per parameter: truth, estimate, lower, upper and spread as medians over the fits, and a date.
     summary: dict[str, dict[str, Any]] = field(default_factory=dict)
+    regions: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # The same, in a joint cell.
     metrics: dict[str, float] = field(default_factory=dict)
     code: str = ""  # A hash of episweep's source, with the built-in plugins.
     model_file: str | None = None  # "" for a model that no file declared; None where it was not recorded.
@@ -99,6 +100,12 @@ class Record:
             return cls(**{key: value for key, value in stored.items() if key in known}) if whole else None
         except (OSError, ValueError, TypeError):
             return None
+
+
+def regional_names(regions: Mapping[str, Mapping[str, Any]], unknowns: Sequence[str]) -> list[str]:
+    """The quantities that are worth showing region by region."""
+    present = {name for summary in regions.values() for name in summary}
+    return [name for name in dict.fromkeys([*unknowns[:1], "R0", "Rt_last", *unknowns]) if name in present]
 
 
 def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

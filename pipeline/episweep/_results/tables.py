@@ -43,6 +43,11 @@ OPTIONAL = "forecasts"  # Only some cells have this table, and a study only if o
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
+def columns_of(table: str, is_joint: bool) -> tuple[str, ...]:
+    """A series needs a column of regions only where a cell holds several."""
+    return (*COLUMNS[table], "region") if is_joint and table == "series" else COLUMNS[table]
+
+
 def spreadsheet_safe(value: Any) -> Any:
     """Nothing for NaN, and an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(value, str):
@@ -72,7 +77,8 @@ def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]
 
 def join_tables(table: str, cells: Iterable[tuple[Path, Record]], joined: TextIO) -> None:
     """One table over the cells' folders. A cell of an earlier release gains the columns added since."""
-    columns = COLUMNS[table]
+    cells = list(cells)
+    columns = columns_of(table, is_joint=any(record.regions for _, record in cells))
     joined.write(",".join(columns) + "\n")
     for folder, record in cells:
         if table == OPTIONAL and not record.has_forecasts:
@@ -82,7 +88,10 @@ def join_tables(table: str, cells: Iterable[tuple[Path, Record]], joined: TextIO
             if not added:
                 shutil.copyfileobj(part, joined)
                 continue
-            tail = [record.version if column == "version" else "" for column in added]
+            tail = [
+                {"version": record.version, "region": spreadsheet_safe(record.region)}.get(c, "")
+                for c in added
+            ]
             _Rows(joined).writer.writerows([*row, *tail] for row in _old_rows(part))
 
 

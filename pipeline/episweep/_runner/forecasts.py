@@ -43,7 +43,7 @@ def forecast_rows(cell: Cell, fit: Fit) -> Iterator[list[Any]]:
                 data.date(times[row]),
             ]
             for quantile, value in zip(QUANTILES, values.tolist(), strict=True):
-                yield [cell.id, cell.estimator.name, *where, quantile, value, final[first : row + 1].sum()]
+                yield [cell.estimator.name, *where, quantile, value, final[first : row + 1].sum()]
 
 
 def _final_values(cell: Cell, fit: Fit, name: str, times: Array) -> Array:

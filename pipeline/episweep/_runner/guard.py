@@ -97,6 +97,10 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
     for name, samples in estimate.forecast.items():
         if np.shape(samples)[1:] != (horizon,):
             raise ValueError(f"the forecast of {name} must have shape (samples, {horizon})")
+    if not (isinstance(estimate.chains, int) and estimate.chains > 0) or any(
+        len(draws) % estimate.chains for draws in estimate.draws.values()
+    ):
+        raise ValueError("Estimate.chains must be a number of chains that divides the number of draws")
     for name, samples in estimate.nowcast.items():
         rows = problem.observations.times.size
         if name not in problem.observations.values or np.ndim(samples) != 2 or np.shape(samples)[1] > rows:

@@ -18,7 +18,9 @@ from episweep._results.folder import Folder
 from episweep._results.record import Record
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, describe
+from episweep._runner.joint import JointCell
 from episweep._runner.orders import Orders
+from episweep._runner.regional import run_joint
 from episweep._runner.replicates import run_cell
 from episweep._runner.writing import write_cell, write_crashed_cell
 from episweep._views.drawing import PALETTE
@@ -34,7 +36,7 @@ def run_and_store(
     began = time.time()
     try:
         cell.check()
-        scored = run_cell(cell, advance)
+        scored = run_joint(cell, advance) if isinstance(cell, JointCell) else run_cell(cell, advance)
     except FAULTS as error:
         return store_crash(
             cell, folder, attempt, describe(error), trace=traceback.format_exc(), within=within

@@ -9,6 +9,7 @@ from pathlib import Path
 from episweep._files import replacing
 from episweep._results.record import Record
 from episweep._runner.cell import Cell
+from episweep._runner.joint import JointCell
 
 # The record of a cell, once a worker has delivered it.
 Finished = Callable[[Cell], Record | None]
@@ -23,7 +24,8 @@ class Orders:
         self.path.mkdir(parents=True)
         for cell in cells:
             with replacing(self.path / f"{cell.id}.json") as file:
-                json.dump({"config": cell.config, "model_file": cell.model_file}, file, default=str)
+                order = {"config": cell.config, "model_file": cell.model_file}
+                json.dump(order | {"is_joint": isinstance(cell, JointCell)}, file, default=str)
 
     def take(self, cell_id: str) -> Cell | None:
         """The cell to run, unless its order has been withdrawn."""
@@ -33,7 +35,7 @@ class Orders:
                 file.write(str(os.getpid()))
         except FileNotFoundError:
             return None
-        cell = Cell(order["config"])
+        cell = (JointCell if order.get("is_joint") else Cell)(order["config"])
         cell.model_file = order["model_file"]
         return cell
 

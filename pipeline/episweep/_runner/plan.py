@@ -20,6 +20,7 @@ from episweep._errors import ConfigError
 from episweep._results.folder import Folder
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS
+from episweep._runner.joint import cells_of
 
 
 @dataclass
@@ -51,8 +52,7 @@ def expand(composer: Composer, overrides: Sequence[str], multirun: bool) -> Iter
     check_cells(len(configs))
     check_cells(sum(len(variants(config)) for config, _ in configs))
     for config, resolved in configs:
-        for changes in variants(config):
-            cell = Cell({**config, "data": {**config["data"], **changes}})
+        for cell in cells_of(config, variants(config)):
             cell.model_file = resolved.model_file
             yield cell, composed
 

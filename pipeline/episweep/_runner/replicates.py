@@ -1,12 +1,15 @@
 """The stages of a cell, in order: data, noise, estimator, metrics."""
 
 import dataclasses
+import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from episweep._analysis import chance
 from episweep._analysis.inference import Inference
@@ -25,31 +28,50 @@ _WARM_UP_TOLERANCE = 1e-3
 
 
 def run_cell(cell: Cell, advance: Callable[[], object] = lambda: None) -> Scored:
-    dataset, problem = (
-        cell.dataset,
-        cell.problem,
-    )  # 1. The data generator's data, and the task that they pose.
-    inference = Inference(problem)
-    fits: list[Fit] = []
-    outcome = Outcome(dataset, cell.noise, cell.estimator, problem, *true_values(dataset, problem), fits)
-    scored = Scored(outcome, (*problem.unknowns, *inference.derived.names))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        refusal = _prepare(cell, scored)
-        # One thread: results then do not depend on the launcher, and workers do not fight over cores.
-        with threadpool_limits(1):
-            for replicate in range(cell.settings.replicates):
-                fits.append(
-                    Fit(refusal, dataset.observations)
-                    if refusal
-                    else _fit(cell, replicate, inference, scored)
-                )
-                advance()
-            if cell.unmet:
-                scored.metrics["failure_rate"] = 1.0
-            else:
-                add_metrics(cell.metrics, scored)  # 4. The metrics.
+    inference = Inference(cell.problem)
+    scored = blank(cell, inference)  # 1. The data generator's data, and the task that they pose.
+    fits = scored.outcome.fits
+    assert isinstance(fits, list)
+    with quietly():
+        refusal = prepare(cell, scored)
+    with quietly():  # Anew, for the libraries that `prepare` has imported.
+        for replicate in range(cell.settings.replicates):
+            fits.append(
+                Fit(refusal, cell.dataset.observations)
+                if refusal
+                else _fit(cell, replicate, inference, scored)
+            )
+            advance()
+        if cell.unmet:
+            scored.metrics["failure_rate"] = 1.0
+        else:
+            add_metrics(cell.metrics, scored)  # 4. The metrics.
     return scored
+
+
+def blank(cell: Cell, inference: Inference) -> Scored:
+    """An outcome that has no fits yet."""
+    dataset, problem = cell.dataset, cell.problem
+    outcome = Outcome(dataset, cell.noise, cell.estimator, problem, *true_values(dataset, problem), [])
+    return Scored(outcome, (*problem.unknowns, *inference.derived.names))
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Also with one thread, so that results do not depend on the launcher and workers share the cores."""
+    with (
+        warnings.catch_warnings(),
+        np.errstate(all="ignore"),
+        _thread_pools(len(sys.modules)).limit(limits=1),
+    ):
+        warnings.simplefilter("ignore")
+        yield
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
 
 
 def _fit(cell: Cell, replicate: int, inference: Inference, scored: Scored) -> Fit:
@@ -65,18 +87,31 @@ def _fit(cell: Cell, replicate: int, inference: Inference, scored: Scored) -> Fi
                 estimate = cell.estimator.fit(problem, rng)  # 3. The estimator.
         finally:
             seconds = time.perf_counter() - began
-        estimate = checked(estimate, problem)
-        if cell.cautions:
-            estimate = dataclasses.replace(
-                estimate, message="; ".join(filter(None, [*cell.cautions, estimate.message]))
-            )
-        estimate, undetermined, on_bound = inference.complete(estimate)
-        if cell.fears_chance and chance.is_too_sure(problem, estimate, cell.estimator.takes_likelihoods):
-            settle(estimate, message="; ".join(filter(None, [estimate.message, chance.REMARK])))
+        return finish(cell, replicate, problem, estimate, inference, observations, seconds)
     except UnsuitableData as reason:
         return Fit(Estimate(status="failed", message=str(reason)), observations, seconds)
     except FAULTS as error:
         return Fit(Estimate(status="failed", message=scored.note_fault(stage, error)), observations, seconds)
+
+
+def finish(
+    cell: Cell,
+    replicate: int,
+    problem: Problem,
+    estimate: Estimate,
+    inference: Inference,
+    observations: Observations,
+    seconds: float,
+) -> Fit:
+    """Checks what the estimator returned, and adds derived quantities, intervals and warnings."""
+    estimate = checked(estimate, problem)
+    if cell.cautions:
+        estimate = dataclasses.replace(
+            estimate, message="; ".join(filter(None, [*cell.cautions, estimate.message]))
+        )
+    estimate, undetermined, on_bound = inference.complete(estimate)
+    if cell.fears_chance and chance.is_too_sure(problem, estimate, cell.estimator.takes_likelihoods):
+        settle(estimate, message="; ".join(filter(None, [estimate.message, chance.REMARK])))
     if replicate >= max(cell.settings.series_replicates, 1):
         settle(estimate, draws={}, nowcast={}, traces={}, figures={})  # Never written, and large.
     return Fit(estimate, observations, seconds, undetermined, on_bound)
@@ -94,7 +129,7 @@ def pose_replicate(cell: Cell, replicate: int) -> tuple[Problem, Observations]:
     return base._replicate(cell.shown(seen), start | dict(base.start)), noisy
 
 
-def _prepare(cell: Cell, scored: Scored) -> Estimate | None:
+def prepare(cell: Cell, scored: Scored) -> Estimate | None:
     """Compile and import before the clock starts. Returns what every replicate gets if none can be fitted."""
     if cell.unmet:
         return Estimate(status="skipped", message=f"{cell.estimator.name} {cell.unmet}")

@@ -10,6 +10,7 @@ from episweep._arrays import Array
 from episweep._problem.estimate import Drawing
 from episweep._problem.outcome import Outcome
 from episweep._problem.stages import Metric
+from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, check_figure_name, describe
 
 _MOST_FAULTS = 20
@@ -25,6 +26,7 @@ class Scored:
     scores: dict[str, Array] = field(default_factory=dict)
     figures: dict[str, Drawing] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
+    regions: list[tuple[Cell, "Scored"]] = field(default_factory=list)  # Where the cell holds several.
 
     def note_fault(self, where: str, error: BaseException) -> str:
         message = f"{where}: {describe(error)}" if where else describe(error)

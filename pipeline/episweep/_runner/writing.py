@@ -4,9 +4,10 @@ import json
 import math
 import platform
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from importlib import metadata
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,45 +17,43 @@ import yaml
 from episweep._analysis.curves import fitted_curves
 from episweep._data.observations import Observations
 from episweep._files import replacing
-from episweep._problem.estimate import Curve, Estimate
+from episweep._problem.estimate import Curve, Drawing, Estimate
 from episweep._problem.outcome import Fit, Outcome
-from episweep._results.record import Record
-from episweep._results.tables import COLUMNS, write_table
+from episweep._results.draws import write_draws
+from episweep._results.record import Record, regional_names
+from episweep._results.tables import COLUMNS, columns_of, write_table
 from episweep._runner.cell import Cell, own_code
 from episweep._runner.forecasts import forecast_rows
 from episweep._runner.guard import FAULTS
 from episweep._runner.scoring import Scored
 from episweep._views.cell_figures import fit_figure, loss_figure
 from episweep._views.drawing import render
+from episweep._views.regional_figures import forest, multiples
 
 _LIBRARIES = ("episweep", "numpy", "scipy", "numba", "sympy", "torch", "emcee", "pandas", "hydra-core")
+_REGIONS_NAMED = 4
+Curves = dict[str, tuple[Observations, Mapping[str, Curve]]]  # By region.
 _NO_INTERVAL = (math.nan, math.nan)
 
 
 def write_cell(folder: Path, cell: Cell, scored: Scored, record: Record) -> None:
     outcome, fits = scored.outcome, scored.outcome.fits
+    record.summary = _summary(outcome)
+    record.regions = {
+        member.dataset.region: {n: e for n, e in _summary(part.outcome).items() if n not in record.summary}
+        for member, part in scored.regions
+    }
     series: list[list[Any]] = []
-    figures = {}
+    curves: Curves = {}
     with np.errstate(all="ignore"):
         try:
-            for replicate, fit in enumerate(fits[: 0 if cell.unmet else cell.settings.series_replicates]):
-                series += (
-                    [cell.id, cell.estimator.name, replicate, *row] for row in _series_rows(outcome, fit)
-                )
-            if fits[0].estimate.nowcast or fits[0].estimate.forecast:
-                write_table(folder / "forecasts.csv", COLUMNS["forecasts"], forecast_rows(cell, fits[0]))
-            _write_columns(folder / "losses.csv", "step", fits[0].estimate.traces)
-            _write_columns(folder / "scores.csv", "replicate", scored.scores)
-            _write_columns(folder / "draws.csv", "draw", fits[0].estimate.draws)
+            series = _series(cell, scored, curves)
+            _write_samples(folder, cell, scored)
         except OSError:
             raise
         except FAULTS as error:
             scored.note_fault("series", error)
-        if not cell.unmet:
-            figures["fit"] = fit_figure(outcome, record.colour)
-        if fits[0].estimate.traces:
-            figures["loss"] = loss_figure(fits[0].estimate.traces, record.colour)
-        for name, drawing in (figures | scored.figures).items():
+        for name, drawing in (_figures(cell, scored, record, curves) | scored.figures).items():
             try:
                 image = render(drawing)
             except FAULTS as error:
@@ -67,14 +66,95 @@ def write_cell(folder: Path, cell: Cell, scored: Scored, record: Record) -> None
     record.status = "failed" if scored.faults else usual
     record.statuses = {str(status): count for status, count in statuses.items()}
     messages = Counter(fit.estimate.message for fit in fits if fit.estimate.message)
-    record.messages = dict.fromkeys(scored.faults, 1) | dict(messages.most_common(5))
+    record.messages = (
+        dict.fromkeys(scored.faults, 1) | dict(messages.most_common(5)) | _regional_messages(cell, scored)
+    )
     record.fingerprint, record.data_hash = cell.fingerprint, cell.data_hash
     record.region, record.notes = cell.dataset.region, list(cell.dataset.notes)
     record.unknowns = list(cell.problem.unknowns)
     flagged = Counter(name for fit in fits for name in fit.undetermined)
     record.undetermined = [name for name, count in flagged.items() if 2 * count >= len(fits)]
-    record.summary, record.metrics = _summary(outcome), scored.metrics
-    _write_common(folder, cell, record, _result_rows(cell, scored), series, scored.faults)
+    record.metrics = scored.metrics
+    results = chain(
+        _result_rows(cell, scored) if record.summary or not scored.regions else (),
+        *(_result_rows(cell, part, without=record.summary) for _, part in scored.regions),
+    )
+    by_region = {member.dataset.region: part.metrics for member, part in scored.regions}
+    _write_common(folder, cell, record, results, series, scored.faults, by_region)
+
+
+def _series(cell: Cell, scored: Scored, first_curves: Curves) -> list[list[Any]]:
+    """The rows of series.csv. `first_curves` receives each region's first data and curves."""
+    rows = []
+    for member, part in scored.regions or [(cell, scored)]:
+        region = member.dataset.region
+        for replicate, fit in enumerate(
+            part.outcome.fits[: 0 if member.unmet else cell.settings.series_replicates]
+        ):
+            curves = fitted_curves(part.outcome.problem, fit.estimate, fit.observations)
+            first_curves.setdefault(region, (fit.observations, curves))
+            own = _series_rows(part.outcome, fit, curves)
+            rows += [
+                [cell.id, cell.estimator.name, replicate, *row, *([region] if scored.regions else [])]
+                for row in own
+            ]
+    return rows
+
+
+def _write_samples(folder: Path, cell: Cell, scored: Scored) -> None:
+    """The tables that only some cells have."""
+    firsts = [(member, part.outcome.fits[0]) for member, part in scored.regions or [(cell, scored)]]
+    if any(fit.estimate.nowcast or fit.estimate.forecast for _, fit in firsts):
+        rows = ([cell.id, *row] for member, fit in firsts for row in forecast_rows(member, fit))
+        write_table(folder / "forecasts.csv", COLUMNS["forecasts"], rows)
+    estimate = scored.outcome.fits[0].estimate
+    _write_columns(folder / "losses.csv", "step", estimate.traces)
+    _write_columns(folder / "scores.csv", "replicate", scored.scores)
+    draws = dict(estimate.draws)
+    if draws and scored.regions:
+        for member, fit in firsts:
+            own = fit.estimate.draws
+            draws |= {
+                f"{name}[{member.dataset.region}]": own[name] for name in own if name not in estimate.draws
+            }
+    write_draws(folder, draws, estimate.chains)
+
+
+def _figures(cell: Cell, scored: Scored, record: Record, curves: Curves) -> dict[str, Drawing]:
+    if cell.unmet or cell.settings.forecast.origins:  # The report draws a backtest as a whole.
+        return {}
+    figures, outcome = {}, scored.outcome
+    if not scored.regions:
+        figures["fit"] = fit_figure(outcome, record.colour)
+    elif curves:
+        figures["fit"] = multiples(curves, record.colour)
+    if names := regional_names(record.regions, [*cell.settings.fit.pooled, *cell.problem.unknowns]):
+        figures["regions"] = forest(record.regions, record.summary, names, record.colour)
+    if traces := outcome.fits[0].estimate.traces:
+        figures["loss"] = loss_figure(traces, record.colour)
+    return figures
+
+
+def _regional_messages(cell: Cell, scored: Scored) -> dict[str, int]:
+    """Each remark of the first replicate once, with the regions that it is about."""
+    about: dict[str, list[str]] = {}
+    for member, part in scored.regions:
+        message = part.outcome.fits[0].estimate.message
+        if message and message != scored.outcome.fits[0].estimate.message:
+            for remark in [message] if member.unmet else message.split("; "):
+                about.setdefault(remark, []).append(member.dataset.region)
+
+    def where(regions: list[str]) -> str:
+        if len(regions) == len(scored.regions):
+            return ""
+        return (
+            f" (in {', '.join(regions)})"
+            if len(regions) <= _REGIONS_NAMED
+            else f" (in {len(regions)} regions)"
+        )
+
+    commonest = sorted(about, key=lambda remark: -len(about[remark]))[:5]
+    return {remark + where(about[remark]): cell.settings.replicates for remark in commonest}
 
 
 def write_crashed_cell(folder: Path, cell: Cell, record: Record, message: str, trace: str) -> None:
@@ -88,7 +168,7 @@ def write_crashed_cell(folder: Path, cell: Cell, record: Record, message: str, t
         for r in range(replicates)
         for name in names or [""]
     )
-    _write_common(folder, cell, record, rows, [], {message: trace})
+    _write_common(folder, cell, record, rows, [], {message: trace}, {})
 
 
 def _write_common(
@@ -98,14 +178,18 @@ def _write_common(
     results: Iterator[list[Any]],
     series: list[list[Any]],
     faults: Mapping[str, str],
+    by_region: Mapping[str, Mapping[str, float]],
 ) -> None:
     record.versions = _versions() | {plugin.package: plugin.version for plugin in cell.plugins}
     record.code, record.model_file = own_code(), cell.model_file
     version = record.version
     write_table(folder / "results.csv", COLUMNS["results"], ([*row, version] for row in results))
-    metrics = ([cell.id, record.estimator, name, value] for name, value in record.metrics.items())
+    regional = {f"{name}[{region}]": x for region, own in by_region.items() for name, x in own.items()}
+    metrics = (
+        [cell.id, record.estimator, name, value] for name, value in (record.metrics | regional).items()
+    )
     write_table(folder / "metrics.csv", COLUMNS["metrics"], metrics)
-    write_table(folder / "series.csv", COLUMNS["series"], series)
+    write_table(folder / "series.csv", columns_of("series", is_joint=bool(record.regions)), series)
     with replacing(folder / "config.yaml") as file:
         yaml.safe_dump(
             json.loads(json.dumps(cell.config, default=str)), file, sort_keys=False, allow_unicode=True
@@ -140,14 +224,14 @@ def _scenario(cell: Cell) -> list[Any]:
     ]
 
 
-def _result_rows(cell: Cell, scored: Scored) -> Iterator[list[Any]]:
+def _result_rows(cell: Cell, scored: Scored, without: Collection[str] = ()) -> Iterator[list[Any]]:
     outcome, scenario = scored.outcome, _scenario(cell)
     # Fits without estimates get the rows that their siblings have.
     usual = next((fit.estimate.parameters for fit in outcome.fits if fit.estimate.parameters), scored.names)
     for replicate, fit in enumerate(outcome.fits):
         estimate = fit.estimate
         names = estimate.parameters or (estimate.curves if estimate.status == "ok" else usual) or [""]
-        for name in names:
+        for name in (name for name in names if name not in without):
             value = estimate.parameters.get(name, math.nan)
             yield [
                 *scenario,
@@ -165,7 +249,8 @@ def _result_rows(cell: Cell, scored: Scored) -> Iterator[list[Any]]:
 def _date(outcome: Outcome, estimate: Estimate, name: str, value: float) -> str:
     if name in estimate.times:
         return outcome.dataset.observations.date(estimate.times[name])
-    quantity = outcome.problem.system.quantities.get(name)
+    is_a_mean = name not in outcome.problem.system.quantities  # A pooled time's mean is a time too.
+    quantity = outcome.problem.system.quantities.get(name.removesuffix("_mean") if is_a_mean else name)
     return outcome.dataset.observations.date(value) if quantity and quantity.is_time else ""
 
 
@@ -191,15 +276,13 @@ def _summary(outcome: Outcome) -> dict[str, dict[str, Any]]:
     return summary
 
 
-def _series_rows(outcome: Outcome, fit: Fit) -> Iterator[list[Any]]:
+def _series_rows(outcome: Outcome, fit: Fit, fitted: Mapping[str, Curve]) -> Iterator[list[Any]]:
     data: Observations = fit.observations
     clean = outcome.dataset.observations.values if outcome.dataset.truth else {}
     truths = {**clean, **outcome.true_curves}
     row_of = {time: row for row, time in enumerate(data.times.tolist())}
     blank = np.full(data.times.size, np.nan)
-    curves = {name: Curve(data.times, blank) for name in data.values} | fitted_curves(
-        outcome.problem, fit.estimate, data
-    )
+    curves = {name: Curve(data.times, blank) for name in data.values} | dict(fitted)
     for name, curve in curves.items():
         columns = [
             [None] * len(curve.times) if part is None else np.asarray(part).tolist()

@@ -1,5 +1,6 @@
 """Priors as users write them: normal(2, 1), or [normal,2,1]."""
 
+import datetime
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -75,11 +76,13 @@ class Prior:
     arguments: tuple[float, ...]
 
     @classmethod
-    def parse(cls, given: str | Sequence[str | float], setting: str = "prior") -> "Prior":
-        """`setting` is named in the ConfigError for anything that is no prior."""
+    def parse(
+        cls, given: str | Sequence[str | float], setting: str = "prior", origin: datetime.date | None = None
+    ) -> "Prior":
+        """`setting` is named in the ConfigError for anything that is no prior. Dates count from `origin`."""
         kind, *numbers = split_prior(given)
         try:
-            prior = cls(str(kind).lower(), tuple(map(float, numbers)))
+            prior = cls(str(kind).lower(), tuple(_number(text, origin) for text in numbers))
             if prior._is_valid():
                 return prior
         except (ValueError, KeyError):
@@ -115,3 +118,9 @@ def split_prior(given: str | Sequence[str | float]) -> list[str | float]:
     """The kind, and then the arguments as they were written."""
     parts: list[str | float] = re.findall(r"[^\s(),]+", given) if isinstance(given, str) else list(given)
     return parts or [""]
+
+
+def _number(text: str | float, origin: datetime.date | None) -> float:
+    if origin and isinstance(text, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+        return float((datetime.date.fromisoformat(text) - origin).days)
+    return float(text)

@@ -14,7 +14,7 @@ from episweep._problem.problem import Problem
 from episweep._views.drawing import as_text, fixed_grid
 
 _SMOOTH_POINTS = 200
-_MOST_PANELS = 12
+_MOST_PANELS = 20
 _FEW_POINTS = 60  # Fewer than this get larger or separate markers.
 _SECONDS_PER_DAY = 86400
 _RT_HEADROOM = 1.4  # The top of the axis, relative to the highest trusted value.
@@ -44,11 +44,11 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
         edges = [(true_system or system).values.get(name, math.nan) for name in (true_system or system).edges]
 
         legend: dict[str, Any] = {}
-        panels = fixed_grid(figure, len(names), columns=2 if len(names) <= 4 else 3, top=0.5)
+        panels = fixed_grid(figure, len(names), columns=min(math.ceil(math.sqrt(len(names))), 4), top=0.5)
         for name, axes in zip(names, panels, strict=True):
             if name in points:
                 axes.plot(
-                    _axis(data, data.times),
+                    time_axis(data, data.times),
                     points[name],
                     ".",
                     color="#444444",
@@ -56,9 +56,9 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
                     label="data",
                 )
             if name in curves:
-                _draw_curve(axes, data, curves[name], colour)
+                draw_curve(axes, data, curves[name], colour)
             if name in truths:
-                axes.plot(_axis(data, data.times), truths[name], "--", color="black", lw=1, label="truth")
+                axes.plot(time_axis(data, data.times), truths[name], "--", color="black", lw=1, label="truth")
             if name == "Rt":
                 axes.axhline(1, color="#999999", lw=0.7)
                 _frame_rt(axes, curves[name], truths.get(name))
@@ -103,17 +103,17 @@ def _shade_lockdown(axes: Any, data: Observations, edges: list[float]) -> None:
     for phase, span in enumerate(spans):
         if np.isfinite(span).all():
             shade = 0.13 + 0.1 * (phase % 3)
-            axes.axvspan(*_axis(data, span), color="#888888", alpha=shade, lw=0, label="lockdown")
+            axes.axvspan(*time_axis(data, span), color="#888888", alpha=shade, lw=0, label="lockdown")
 
 
-def _axis(data: Observations, times: Any) -> Any:
+def time_axis(data: Observations, times: Any) -> Any:
     if data.origin is None:
         return times
     return np.datetime64(data.origin) + (np.asarray(times) * _SECONDS_PER_DAY).astype("timedelta64[s]")
 
 
-def _draw_curve(axes: Any, data: Observations, curve: Curve, colour: str) -> None:
-    times = _axis(data, curve.times)
+def draw_curve(axes: Any, data: Observations, curve: Curve, colour: str) -> None:
+    times = time_axis(data, curve.times)
     flags = np.array([""] * len(times) if curve.flags is None else curve.flags, dtype=str)
     axes.plot(times, np.where(flags == "", curve.values, np.nan), color=colour, lw=1.6, label="fit")
     for label, flagged in (

@@ -4,6 +4,7 @@ import io
 import logging
 import math
 import warnings
+from importlib import import_module
 from typing import Any
 
 from episweep._problem.estimate import Drawing
@@ -72,3 +73,31 @@ def fixed_grid(
     }
     grid = figure.add_gridspec(rows, columns, wspace=0.24, hspace=gap, **margins)
     return [figure.add_subplot(grid[i // columns, i % columns]) for i in range(panels)]
+
+
+def small_multiples(figure: Any, panels: int, columns: int) -> list[Any]:
+    """Many small panels with titles, and few ticks."""
+    rows = math.ceil(panels / columns)
+    width, height = 2.3 * columns + 0.4, 1.6 * rows + 0.5
+    figure.set_layout_engine("none")
+    figure.set_size_inches(width, height)
+    margins = {
+        "left": 0.6 / width,
+        "right": 1 - 0.15 / width,
+        "bottom": 0.35 / height,
+        "top": 1 - 0.5 / height,
+    }
+    grid = figure.add_gridspec(rows, columns, wspace=0.33, hspace=0.55, **margins)
+    found = [figure.add_subplot(grid[i // columns, i % columns]) for i in range(panels)]
+    for axes in found:
+        axes.tick_params(labelsize=7)
+        axes.locator_params(nbins=3)
+    return found
+
+
+def few_dates(axes: Any) -> None:
+    """For a small panel with dates on its x axis."""
+    dates = import_module("matplotlib.dates")
+    locator = dates.AutoDateLocator(minticks=2, maxticks=5)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))

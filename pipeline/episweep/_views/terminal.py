@@ -13,12 +13,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-from episweep._results.record import CellName, Record, describe_cells
+from episweep._results.record import CellName, Record, describe_cells, regional_names
 from episweep._text import printable
 
 _MOST_CELLS = 40
 _MOST_DETAILED_CELLS = 8  # A larger study shows the main estimates and one remark per cell.
 _MOST_REMARKS = 3
+_MOST_REGIONAL_COLUMNS = 4
 
 
 def console(file: Any = None) -> Console:
@@ -128,6 +129,9 @@ def print_summary(records: list[Record], path: Path, out: Console) -> None:
         say(f"\n{scenario}" if scenario else "", "bold")
         if any(record.summary for record in cells):
             out.print(_table(cells, names, brief=brief))
+        for record in [] if brief else cells:
+            if regional_names(record.regions, record.unknowns):
+                out.print(_regions_table(record, names[record.cell].method))
         for note in dict.fromkeys(note for record in cells for note in record.notes):
             say(f"Data: {note}")
         for record in cells:
@@ -145,7 +149,9 @@ def _table(cells: list[Record], names: dict[str, CellName], brief: bool) -> Tabl
     for record in cells:
         fits = sum(record.statuses.values())
         main = {name: entry for name, entry in record.summary.items() if name in (*record.unknowns, "R0")}
-        for i, (name, entry) in enumerate((main if brief and main else record.summary).items()):
+        for i, (name, entry) in enumerate(
+            (main if brief and main and not record.regions else record.summary).items()
+        ):
             is_first_row = i == 0
             shows_fits = is_first_row and (fits > 1 or record.status != "ok")
             coverage = record.metrics.get(f"coverage.{name}")
@@ -177,6 +183,24 @@ def _table(cells: list[Record], names: dict[str, CellName], brief: bool) -> Tabl
     for row in rows:
         table.add_row(*(printable(row[column]) for column in used))
     return table
+
+
+def _regions_table(record: Record, method: str) -> Table:
+    names = regional_names(record.regions, [*record.config["fit"].get("pooled", []), *record.unknowns])
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for column in (f"{method}, by region", *names[:_MOST_REGIONAL_COLUMNS]):
+        table.add_column(printable(column), overflow="fold")
+    for region, summary in list(record.regions.items())[:_MOST_CELLS]:
+        entries = [summary.get(name) for name in names[:_MOST_REGIONAL_COLUMNS]]
+        table.add_row(printable(region), *(with_interval(entry) if entry else "" for entry in entries))
+    return table
+
+
+def with_interval(entry: dict[str, Any]) -> str:
+    estimate = entry["date"] if entry["label"] and entry["date"] else number(entry["estimate"], 3)
+    if entry["lower"] is None or estimate == entry["date"]:
+        return str(estimate)
+    return f"{estimate} ({number(entry['lower'], 3)} to {number(entry['upper'], 3)})"
 
 
 def summary_text(records: list[Record], path: Path) -> str:

@@ -5,16 +5,20 @@ from episweep.stats._compiled import compiled
 from episweep.stats._descent import Descent, descend
 from episweep.stats._families import Family, family
 from episweep.stats._information import invert, is_patterned, varies_in_size
+from episweep.stats._joint_posterior import JointPosterior
 from episweep.stats._likelihood import Likelihood, UnsuitableData
-from episweep.stats._maximum import Maximum, maximise
+from episweep.stats._maximum import Maximum, maximise, maximise_jointly
+from episweep.stats._pooling import Block, pool
 from episweep.stats._posterior import LogPosterior
 from episweep.stats._profiles import profile
 from episweep.stats._search import search
 from episweep.stats._transform import Transform
 
 __all__ = [
+    "Block",
     "Descent",
     "Family",
+    "JointPosterior",
     "Likelihood",
     "LogPosterior",
     "Maximum",
@@ -27,6 +31,8 @@ __all__ = [
     "invert",
     "is_patterned",
     "maximise",
+    "maximise_jointly",
+    "pool",
     "profile",
     "search",
     "varies_in_size",

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,12 @@ from episweep._problem.estimate import Estimate
 from episweep.stats._descent import ACCURATE, Descent, descend
 from episweep.stats._information import invert, is_patterned, is_rounding, varies_in_size
 from episweep.stats._likelihood import Likelihood, Part
+from episweep.stats._pooling import Block, pool
 from episweep.stats._profiles import Interval, drop_for, profile
 from episweep.stats._search import When, search
 from episweep.stats._transform import Transform
 
+_ITERATIONS = 200
 _MOST_STRETCH = 10.0
 _CLEAR_EXCESS = 4  # Standard errors of the mean squared residual.
 _USELESS_SIZE = 0.5
@@ -69,16 +72,12 @@ def maximise(
     profiles: bool = True,
     when: When = "always",
     starts: int = 6,
-    iterations: int = 200,
+    iterations: int = _ITERATIONS,
 ) -> Maximum:
     """`when` and `starts` are as for `search`. Without `profiles`, intervals follow from the covariance."""
     problem, surface = likelihood.problem, _Surface(likelihood)
     transform, rows = surface.transform, problem.observed.size
-
-    def refine(z: Array) -> Descent:
-        return descend(surface.linearise, z, transform, iterations=iterations, variance=1.0)
-
-    best = search(problem, transform, refine, is_suspicious=surface.is_patterned, when=when, starts=starts)
+    best = surface.search(when, starts, iterations)
     if not math.isfinite(best.cost):
         nothing = np.empty(0)
         return Maximum(likelihood, best, transform.point(best.z), nothing, nothing, math.inf, {}, [])
@@ -95,12 +94,48 @@ def maximise(
         stretch = np.clip(np.nan_to_num(stretch, nan=1.0), 1.0, _MOST_STRETCH)
         covariance = covariance * stretch * stretch[:, None]
     mean = problem.predict(point)
-    dispersions = likelihood.best_dispersions(mean)
-    for name, part, value in zip(likelihood.dispersions, likelihood._estimated, dispersions, strict=True):
-        intervals[name] = _dispersion_interval(part, problem.observed, mean, value, drop)
+    dispersions, of_dispersions = _dispersions(likelihood, mean, drop)
+    intervals |= of_dispersions
     return Maximum(
         likelihood, best, point, dispersions, covariance, dof, intervals, surface.doubts(best, mean)
     )
+
+
+def maximise_jointly(
+    likelihoods: Mapping[str, Likelihood],
+    shared: Sequence[str],
+    pooled: Sequence[str],
+    *,
+    when: When = "always",
+    starts: int = 6,
+) -> tuple[dict[str, Maximum], Estimate]:
+    """Each region's part of the joint maximum, and the estimate of what is common to them, as from `pool`."""
+    surfaces = {region: _Surface(likelihood) for region, likelihood in likelihoods.items()}
+    blocks = {
+        region: Block(surface.transform, surface.linearise, surface.search(when, starts, _ITERATIONS))
+        for region, surface in surfaces.items()
+    }
+    joint, maxima = pool(blocks, shared, pooled), {}
+    for region, best in joint.fits.items():
+        likelihood, surface = likelihoods[region], surfaces[region]
+        point, slopes = surface.transform.point(best.z), surface.transform.decode(best.z)[1]
+        mean, rows = likelihood.problem.predict(point), likelihood.problem.observed.size
+        dof = max(rows - point.size + len(shared), 1) if likelihood.dispersions else math.inf
+        covariance = joint.covariances[region] * slopes * slopes[:, None] * (1 + point.size / dof)
+        dispersions, intervals = _dispersions(likelihood, mean, drop_for(rows, dof))
+        best.converged = joint.common.status == "ok"
+        maxima[region] = Maximum(
+            likelihood, best, point, dispersions, covariance, dof, intervals, surface.doubts(best, mean)
+        )
+    return maxima, joint.common
+
+
+def _dispersions(likelihood: Likelihood, mean: Array, drop: float) -> tuple[Array, dict[str, Interval]]:
+    values = likelihood.best_dispersions(mean)
+    return values, {
+        name: _dispersion_interval(part, likelihood.problem.observed, mean, value, drop)
+        for name, part, value in zip(likelihood.dispersions, likelihood._estimated, values, strict=True)
+    }
 
 
 class _Surface:
@@ -109,6 +144,14 @@ class _Surface:
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood, self._problem = likelihood, likelihood.problem
         self.transform = Transform(self._problem)
+
+    def search(self, when: When, starts: int, iterations: int) -> Descent:
+        def refine(z: Array) -> Descent:
+            return descend(self.linearise, z, self.transform, iterations=iterations, variance=1.0)
+
+        return search(
+            self._problem, self.transform, refine, is_suspicious=self.is_patterned, when=when, starts=starts
+        )
 
     def linearise(self, z: Array, tolerance: float) -> tuple[float, Array, Array]:
         """The residuals are Pearson's, where the family's score is linear in the data."""

@@ -55,7 +55,7 @@ class LogPosterior:
         means = self._problem.predict(x[:, : self._count], _TOLERANCE)
         total = (
             self.likelihood.log_density(means, x[:, self._count :])
-            + self._log_prior(z)[0]
+            + self._log_priors(z)[0].sum(axis=-1)
             + log_stretch.sum(axis=1)
         )
         return np.where(np.isfinite(total), total, -np.inf).reshape(np.shape(positions)[:-1])
@@ -63,7 +63,7 @@ class LogPosterior:
     def log_prior(self, positions: Array) -> Array:
         """The density without the likelihood, for a sampler that brings its own."""
         z, log_stretch, _ = self._bounded(positions)
-        total: Array = self._log_prior(z)[0] + log_stretch.sum(axis=-1)
+        total: Array = (self._log_priors(z)[0] + log_stretch).sum(axis=-1)
         return total
 
     def positions(self, values: Mapping[str, Array]) -> Array:
@@ -74,16 +74,12 @@ class LogPosterior:
     def with_gradient(self, position: Array) -> tuple[float, Array]:
         """The log density at one position, and its gradient."""
         z, log_stretch, stretch_slope = self._bounded(position)
-        (x, slope), count, y = self._transform.decode(z), self._count, self._problem.observed
-        mean, jacobian = self._problem.linearise(x[:count], _TOLERANCE)
-        log_prior, gradient = self._log_prior(z)
-        total = float(self.likelihood.log_density(mean, x[count:]) + log_prior + log_stretch.sum())
+        x, slope = self._transform.decode(z)
+        (log_likelihood, by_x), (log_priors, by_z) = self._log_likelihood(x), self._log_priors(z)
+        total = log_likelihood + float(log_priors.sum() + log_stretch.sum())
         if not np.isfinite(total):
             return -np.inf, np.zeros(z.size)
-        gradient[:count] += self.likelihood.score(mean, x[count:])[0] @ jacobian * slope[:count]
-        for i, part in enumerate(self.likelihood._estimated, count):
-            gradient[i] += part.family.dispersion_score(y[part.rows], mean[part.rows], x[i]) * slope[i] / x[i]
-        return total, gradient * np.exp(log_stretch) + stretch_slope
+        return total, (by_x * slope + by_z) * np.exp(log_stretch) + stretch_slope
 
     def values(self, positions: Array) -> dict[str, Array]:
         """By name, as `Estimate.draws` takes them."""
@@ -92,11 +88,6 @@ class LogPosterior:
 
     def around(self, maximum: Maximum, count: int, rng: np.random.Generator) -> Array:
         """Up to `count` possible positions, spread about the likelihood's maximum by its curvature."""
-        dispersions = maximum.dispersions.copy()
-        is_size = [family.dispersion == "size" for family in self._families]
-        dispersions[is_size] = np.minimum(
-            dispersions[is_size], _NEARLY_POISSON + self._problem.observed.max()
-        )
         jacobian, tries = maximum.descent.jacobian, _TRIES * count
         curvature = (
             jacobian.T @ jacobian * (1 + 1e-9 * np.eye(self._count)) + np.eye(self._count) / _WIDEST_START**2
@@ -104,14 +95,33 @@ class LogPosterior:
         shifts = np.linalg.solve(np.linalg.cholesky(curvature).T, rng.standard_normal((self._count, tries))).T
         # The later half is much wider in the dispersions, for a prior that excludes their best value.
         widths = np.repeat(_DISPERSION_STARTS, tries // 2)[:, None]
-        z = self._transform.encode(np.append(maximum.point, dispersions))
-        z = z + np.hstack([shifts, widths * rng.standard_normal((tries, dispersions.size))])
+        z = self._transform.encode(self._start_at(maximum))
+        z = z + np.hstack([shifts, widths * rng.standard_normal((tries, maximum.dispersions.size))])
         possible = np.empty((0, len(self.names)))
         for batch in np.array_split(self._unbounded(z), _TRIES):
             possible = np.vstack([possible, batch[np.isfinite(self(batch))]])
             if len(possible) >= count:
                 break
         return possible[:count]
+
+    def _start_at(self, maximum: Maximum) -> Array:
+        dispersions = maximum.dispersions.copy()
+        is_size = [family.dispersion == "size" for family in self._families]
+        dispersions[is_size] = np.minimum(
+            dispersions[is_size], _NEARLY_POISSON + self._problem.observed.max()
+        )
+        return np.append(maximum.point, dispersions)
+
+    def _log_likelihood(self, x: Array) -> tuple[float, Array]:
+        """With its gradient by x."""
+        count, y, gradient = self._count, self._problem.observed, np.zeros(x.size)
+        mean, jacobian = self._problem.linearise(x[:count], _TOLERANCE)
+        total = float(self.likelihood.log_density(mean, x[count:]))
+        if np.isfinite(total):
+            gradient[:count] = self.likelihood.score(mean, x[count:])[0] @ jacobian
+            for i, part in enumerate(self.likelihood._estimated, count):
+                gradient[i] = part.family.dispersion_score(y[part.rows], mean[part.rows], x[i]) / x[i]
+        return total, gradient
 
     def _bounded(self, positions: Array) -> tuple[Array, Array, Array]:
         """z = u + softplus(lower - u) - softplus(u - upper) for the position u; log dz/du; and its slope."""
@@ -139,8 +149,8 @@ class LogPosterior:
         )
         return positions
 
-    def _log_prior(self, z: Array) -> tuple[Array, Array]:
-        """With its gradient. A prior on x gains the factor dx/dz on the way to z."""
+    def _log_priors(self, z: Array) -> tuple[Array, Array]:
+        """Per coordinate, with its slope. A prior on x gains the factor dx/dz on the way to z."""
         x, slope = self._transform.point(z), self._transform.decode(z)[1]
         low, high = self._transform.ranges
         gradient = ((low + high) / 2 - z) / (high - low) ** 2
@@ -157,7 +167,7 @@ class LogPosterior:
                 prior = self._inverse_size if is_size else _USUAL_INVERSE
                 terms[..., i] = prior.log_density(1 / value) - np.log(value)
                 gradient[..., i] = -prior.slope(1 / value) / value - 1
-        return terms.sum(axis=-1), gradient
+        return terms, gradient
 
 
 def _with_priors(problem: Problem, priors: Mapping[str, Prior]) -> Problem:

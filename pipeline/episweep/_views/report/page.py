@@ -12,13 +12,13 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from episweep._files import replacing
 from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
-from episweep._results.record import CellName, Record, describe_cells
+from episweep._results.record import CellName, Record, describe_cells, regional_names
 from episweep._results.tables import read_table
 from episweep._views.drawing import PALETTE, render
 from episweep._views.report import charts
 from episweep._views.report.ranking import LEAST_PAIRS, LEVEL, Board, leaderboard
 from episweep._views.report.window_map import window_maps
-from episweep._views.terminal import interval, mixed_versions, number, remarks
+from episweep._views.terminal import interval, mixed_versions, number, remarks, with_interval
 
 _MOST_PANELS = 36
 _MOST_ESTIMATE_ROWS = 120
@@ -71,6 +71,8 @@ def write_report(folder: Folder) -> Path:
         interval=interval,
         remarks=remarks,
         png=_data_uri,
+        with_interval=with_interval,
+        regional_names=lambda record: regional_names(record.regions, record.unknowns),
     )
     page = environment.get_template("report.html.jinja").stream(
         manifest=manifest,
@@ -175,6 +177,7 @@ def _real_charts(folder: Folder, scenarios: list[Scenario], colours: dict[str, s
             tables = {
                 method: read_table(folder.cell(record.cell) / "series.csv")
                 for method, record in scenario.fitted.items()
+                if not record.regions
             }
             curves = {
                 method: table[(table["name"] == "Rt") & (table.replicate == 0)]

@@ -1,12 +1,13 @@
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from episweep import ConfigError, Estimate, Estimator, Problem
-from episweep.stats import Descent, is_patterned, profile
-from episweep_plugins._types import Count
+from episweep import ConfigError, Estimate, Estimator, Problem, Regions
+from episweep.stats import Block, Descent, is_patterned, pool, profile
+from episweep_plugins._types import Array, Count
 from episweep_plugins.estimators.stochastic._approximation import Approximation
 from episweep_plugins.estimators.stochastic._people import unmet_people
 
@@ -27,7 +28,7 @@ class Kalman(Estimator):
     """
 
     name = "kalman"
-    takes_likelihoods = True
+    takes_likelihoods = takes_pooling = True
     tolerance = 0.05  # A curve without any scatter looks like one with fewer events, and so lower rates.
     vary: list[str] = field(default_factory=list)
     intervals: Literal["profile", "wald"] = "profile"
@@ -47,7 +48,7 @@ class Kalman(Estimator):
     @np.errstate(all="ignore")  # A trial step may overflow, and then costs infinitely much.
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         approximation = Approximation(problem, self._varying)
-        counted, transform, count = approximation.problem, approximation.transform, len(problem.unknowns)
+        counted, transform = approximation.problem, approximation.transform
         best = approximation.maximise(self.iterations)
         intervals: dict[str, tuple[float, float]] = {}
         if not math.isfinite(best.cost):
@@ -55,13 +56,38 @@ class Kalman(Estimator):
                 status="failed",
                 message="the filter finds no solution at any start; check fit.start and fit.bounds",
             )
-        rows = counted.observed.size
-        dof = max(rows - best.z.size, 1)
         if self.intervals == "profile":
+            dof = max(counted.observed.size - best.z.size, 1)
             best, intervals = profile(counted, transform, approximation.linearise, best, dof=dof)
+        return self._estimate(problem, approximation, best, approximation.covariance(best), intervals)
 
+    @np.errstate(all="ignore")
+    def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
+        each = {name: Approximation(problem, self._varying) for name, problem in regions.problems.items()}
+        blocks = {
+            name: Block(a.transform, a.linearise, a.maximise(self.iterations)) for name, a in each.items()
+        }
+        joint = pool(blocks, regions.shared, regions.pooled)
+        estimates = {"": joint.common}
+        for name, problem in regions.problems.items():
+            best, count = joint.fits[name], len(problem.unknowns)
+            best.converged = joint.common.status == "ok"
+            estimates[name] = self._estimate(
+                problem, each[name], best, joint.covariances[name][:count, :count], {}
+            )
+        return estimates
+
+    def _estimate(
+        self,
+        problem: Problem,
+        approximation: Approximation,
+        best: Descent,
+        covariance: Array,
+        intervals: dict[str, tuple[float, float]],
+    ) -> Estimate:
+        """`covariance` is of the unknowns' z."""
+        transform, count = approximation.transform, len(problem.unknowns)
         point, slopes = transform.point(best.z), transform.decode(best.z)[1][:count]
-        covariance = approximation.covariance(best)
         smoothed = approximation.smoothed_curves(best.z, covariance)
         last = {f"{name}_last": curve for name, curve in smoothed.items() if self.vary}
         for name, curve in last.items():
@@ -78,7 +104,7 @@ class Kalman(Estimator):
             message="; ".join([*remarks, *_doubts(approximation, best)]),
             intervals=intervals,
             covariance=np.pad(covariance * slopes * slopes[:, None], (0, len(last))),
-            dof=dof,
+            dof=max(approximation.problem.observed.size - best.z.size, 1),
             curves=approximation.predicted_curves(best.z) | smoothed,
             traces={"loss": best.costs},
             diagnostics={"log_likelihood": -best.cost, "aic": 2 * (best.cost + best.z.size), **noise},

@@ -1,12 +1,12 @@
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from episweep import Estimate, Estimator, Problem
-from episweep.stats import Likelihood, Transform, UnsuitableData, maximise
+from episweep import Estimate, Estimator, Problem, Regions
+from episweep.stats import Likelihood, Maximum, Transform, UnsuitableData, maximise, maximise_jointly
 from episweep_plugins._types import Array, Count, LikelihoodName
 from episweep_plugins.estimators._forecast import from_covariance
 
@@ -29,7 +29,7 @@ class MaximumLikelihood(Estimator):
     name = "mle"
     is_deterministic = True
     tolerance = 1e-5
-    takes_likelihoods = True
+    takes_likelihoods = takes_pooling = True
     likelihood: LikelihoodName = "auto"
     intervals: Literal["profile", "wald"] = "profile"
     starts: Count = 6
@@ -75,16 +75,28 @@ class MaximumLikelihood(Estimator):
             starts=self.starts,
             iterations=self.iterations,
         )
-        estimate = best.estimate()
-        if estimate.status == "failed" or problem.horizon is None:
-            return estimate
-        trials = problem.horizon.trials
+        return _with_forecast(problem, best, rng)
 
-        def add_noise(name: str, means: Array) -> Array:
-            return likelihood.sample(name, means, best.dispersions, rng, trials.get(name))
-
-        dof = min(best.dof, _AS_GOOD_AS_INFINITE)
-        forecast = from_covariance(
-            problem, likelihood.problem, best.point, best.covariance, dof, add_noise, rng
+    def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
+        likelihoods = {
+            name: Likelihood(problem, self.likelihood) for name, problem in regions.problems.items()
+        }
+        maxima, common = maximise_jointly(
+            likelihoods, regions.shared, regions.pooled, when=self.search, starts=self.starts
         )
-        return dataclasses.replace(estimate, forecast=forecast)
+        estimates = {name: _with_forecast(regions.problems[name], best, rng) for name, best in maxima.items()}
+        return {"": common, **estimates}
+
+
+def _with_forecast(problem: Problem, best: Maximum, rng: np.random.Generator) -> Estimate:
+    estimate, likelihood = best.estimate(), best.likelihood
+    if estimate.status == "failed" or problem.horizon is None:
+        return estimate
+    trials = problem.horizon.trials
+
+    def add_noise(name: str, means: Array) -> Array:
+        return likelihood.sample(name, means, best.dispersions, rng, trials.get(name))
+
+    dof = min(best.dof, _AS_GOOD_AS_INFINITE)
+    forecast = from_covariance(problem, likelihood.problem, best.point, best.covariance, dof, add_noise, rng)
+    return dataclasses.replace(estimate, forecast=forecast)

@@ -1,0 +1,188 @@
+"""The posterior of several regions with shared and pooled unknowns, in coordinates that are near normal.
+
+A position holds theta, the logarithms of the spreads, and for each region its pooled and its private
+coordinates. Each is measured from its conditional mean under the joint maximum's quadratics, in conditional
+standard deviations. That removes the funnel between a spread and the regions, whether they have few data
+or many.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from episweep._arrays import Array
+from episweep._problem.regions import COMMON
+from episweep.stats._maximum import maximise_jointly
+from episweep.stats._pooling import Coupling, Quadratic, common_names, hierarchy, quadratic
+from episweep.stats._posterior import LogPosterior
+
+_NUDGE = 1e-5
+_LEAST_CURVATURE = 0.3  # Of a private coordinate, in z.
+
+
+class _Region:
+    """Its vector is a position of its own posterior, with u in the place of the coupled coordinates."""
+
+    def __init__(self, posterior: LogPosterior, coupled: Sequence[str], x: Array, information: Array) -> None:
+        """`information` is about the unknowns' z, at the values x."""
+        self._posterior, transform = posterior, posterior._transform
+        self.coupling = coupling = Coupling(transform, coupled)
+        self._is_private = np.ones(x.size, bool)
+        self._is_private[coupling.at] = False
+        z = transform.encode(x)
+        u, slopes = coupling.coordinates(z)
+        self.vector = posterior._unbounded(z)
+        self.vector[coupling.at] = u
+        scales = np.exp(posterior._bounded(posterior._unbounded(z))[1])
+        scales[coupling.at] = 1 / slopes
+        count = len(information)
+        hessian = np.pad(information, (0, x.size - count)) * scales * scales[:, None]
+        for k in np.flatnonzero(self._is_private):  # Fisher's information lacks priors and dispersions.
+            step = 0.5 / np.sqrt(hessian[k, k] + 1) * (np.arange(x.size) == k)
+            own = (self.with_gradient(self.vector - step)[1] - self.with_gradient(self.vector + step)[1])[k]
+            hessian[k, k] += _LEAST_CURVATURE + (max(own / (2 * step[k]), 0.0) if k >= count else 0.0)
+        private = np.flatnonzero(self._is_private)
+        gradient = -self.with_gradient(self.vector)[1] * ~self._is_private
+        self.near: Quadratic = quadratic(u, hessian, gradient, coupling.at, private)
+        self.root = np.linalg.cholesky(self.near.covariance)
+
+    def assembled(self, u: Array, units: Array) -> Array:
+        near, vector = self.near, np.empty((*u.shape[:-1], self.vector.size))
+        vector[..., self.coupling.at] = u
+        vector[..., near.private] = (
+            self.vector[near.private] + (u - near.u) @ near.follows.T + units @ self.root.T
+        )
+        return vector
+
+    def values(self, vector: Array) -> Array:
+        x = self.coupling.transform.point(self._posterior._bounded(vector)[0])
+        x[..., self.coupling.at] = self.coupling.values(vector[..., self.coupling.at])
+        return x
+
+    def with_gradient(self, vector: Array) -> tuple[float, Array]:
+        """The log-likelihood and the private coordinates' log prior."""
+        posterior, at, transform = self._posterior, self.coupling.at, self.coupling.transform
+        x = self.values(vector)
+        if (x[at] < transform._bounds[0, at]).any() or (x[at] > transform._bounds[1, at]).any():
+            return -np.inf, np.zeros(x.size)
+        z, log_stretch, stretch_slope = posterior._bounded(vector)
+        log_likelihood, by_x = posterior._log_likelihood(x)
+        log_priors, by_z = posterior._log_priors(z)
+        gradient = (by_x * transform.decode(z)[1] + by_z) * np.exp(log_stretch) + stretch_slope
+        gradient[at] = by_x[at] * np.where(self.coupling.is_log, x[at], 1.0)
+        return log_likelihood + float((log_priors + log_stretch)[self._is_private].sum()), gradient
+
+    def log_prior_of(self, theta: Array) -> tuple[float, Array]:
+        """The prior of the quantities themselves goes to the shared values and to the means."""
+        coupling = self.coupling
+        z = coupling.moved(coupling.transform.start(), theta)
+        slopes = coupling.coordinates(z)[1]
+        log_priors, by_z = self._posterior._log_priors(z)
+        bend = np.where(coupling.is_log, 1 - 1 / slopes, 0.0)  # The slope of log dz/du.
+        return float((log_priors[coupling.at] - np.log(slopes)).sum()), by_z[coupling.at] / slopes + bend
+
+
+class JointPosterior:
+    """For a sampler. The origin lies near the mode, and each of the `size` coordinates is of unit scale.
+
+    A spread has a half-Cauchy prior. `doubts` holds what each region's residuals say against the model.
+    """
+
+    def __init__(
+        self, posteriors: Mapping[str, LogPosterior], shared: Sequence[str], pooled: Sequence[str]
+    ) -> None:
+        likelihoods = {region: posterior.likelihood for region, posterior in posteriors.items()}
+        maxima, common = maximise_jointly(likelihoods, shared, pooled)
+        self.doubts = {region: maximum.doubts for region, maximum in maxima.items()}
+        self._names, self._first = common_names(shared, pooled), len(shared)
+        self._regions = {
+            region: _Region(
+                posteriors[region],
+                [*shared, *pooled],
+                posteriors[region]._start_at(best),
+                best.descent.jacobian.T @ best.descent.jacobian,
+            )
+            for region, best in maxima.items()
+        }
+        self._leader = leader = next(iter(self._regions.values()))
+        coupling, count = leader.coupling, len(shared) + len(pooled)
+        values, self._spreads = np.split(np.array(list(common.parameters.values())), [count])
+        self._theta = np.where(coupling.is_log, np.log(np.where(coupling.is_log, values, 1.0)), values)
+        units = np.where(coupling.is_log, 1.0, coupling.transform._unit[coupling.at])[self._first :]
+        self._model = hierarchy([region.near for region in self._regions.values()], self._theta, units)
+        low, high = self._model.spread_quantiles(self._spreads, np.array([0.16, 0.84])).T
+        self._widths = np.log(high / low) / 2
+        lengths = [
+            count,
+            len(pooled),
+            len(pooled) * len(maxima),
+            *(len(r.root) for r in self._regions.values()),
+        ]
+        self._cuts, self.size = np.cumsum(lengths)[:-1], sum(lengths)
+
+    def with_gradient(self, position: Array) -> tuple[float, Array]:
+        """The log density up to a constant, and its gradient."""
+        of_theta, of_spreads, of_pooled, *of_private = np.split(position, self._cuts)
+        try:
+            theta, spreads, u, log_volume, (theta_root, follows, roots) = self._coupled(position)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros(self.size)
+        total, by_u, by_private = log_volume, np.empty(u.shape), []
+        for k, (region, units) in enumerate(zip(self._regions.values(), of_private, strict=True)):
+            log_density, gradient = region.with_gradient(region.assembled(u[k], units))
+            if not np.isfinite(log_density):
+                return -np.inf, np.zeros(self.size)
+            private = gradient[region.near.private]
+            by_u[k] = gradient[region.coupling.at] + private @ region.near.follows
+            by_private.append(private @ region.root)
+            total += log_density
+
+        pooled = slice(self._first, None)
+        misses, relative = (u - theta)[:, pooled] / spreads, (spreads / self._model.units) ** 2
+        log_prior, by_theta = self._leader.log_prior_of(theta)
+        total += (
+            log_prior - (misses**2).sum() / 2 - ((len(u) - 1) * np.log(spreads) + np.log1p(relative)).sum()
+        )
+        by_u[:, pooled] -= misses / spreads
+        by_theta[pooled] += misses.sum(axis=0) / spreads
+        by_spreads = ((misses**2).sum(axis=0) - len(u) + 1 - 2 * relative / (1 + relative)) * self._widths
+        for k in range(of_spreads.size):  # The coordinates themselves move with the spreads.
+            nudge = _NUDGE * (np.arange(self.size) == of_theta.size + k)
+            other_theta, _, other_u, other_volume, _ = self._coupled(position + nudge)
+            change = (
+                (by_u * (other_u - u)).sum() + by_theta @ (other_theta - theta) + other_volume - log_volume
+            )
+            by_spreads[k] += change / _NUDGE
+        by_theta += np.einsum("ri,rij->j", by_u, follows)
+        by_pooled = np.einsum("ri,rij->rj", by_u[:, pooled], roots).reshape(of_pooled.shape)
+        return float(total), np.concatenate([by_theta @ theta_root, by_spreads, by_pooled, *by_private])
+
+    def values(self, positions: Array) -> dict[str, dict[str, Array]]:
+        """Per region, and under "" for what is common to them: the values by name."""
+        rows, shape = positions.reshape(-1, self.size), positions.shape[:-1]
+        theta, spreads, u = (
+            np.array(part) for part in zip(*(self._coupled(row)[:3] for row in rows), strict=True)
+        )
+
+        def named(names: Sequence[str], table: Array) -> dict[str, Array]:
+            return {name: column.reshape(shape) for name, column in zip(names, table.T, strict=True)}
+
+        found = {COMMON: named(self._names, np.hstack([self._leader.coupling.values(theta), spreads]))}
+        of_private = np.hsplit(rows, self._cuts)[3:]
+        for k, (name, region) in enumerate(self._regions.items()):
+            x = region.values(region.assembled(u[:, k], of_private[k]))
+            found[name] = named(region.coupling.transform.names, x)
+        return found
+
+    def _coupled(self, position: Array) -> tuple[Array, Array, Array, float, tuple[Any, Array, Any]]:
+        """theta, the spreads, each region's u, the logarithm of the Jacobian, and the linear maps."""
+        of_theta, of_spreads, of_pooled = np.split(position, self._cuts[:3])[:3]
+        spreads = self._spreads * np.exp(self._widths * of_spreads)
+        given = self._model.given(spreads)
+        theta_root, roots = np.linalg.cholesky(given.theta_covariance), np.linalg.cholesky(given.covariances)
+        shift = given.theta + theta_root @ of_theta
+        u = self._theta + given.offsets + given.follows @ shift
+        u[:, self._first :] += np.einsum("rij,rj->ri", roots, of_pooled.reshape(len(u), spreads.size))
+        log_volume = np.log(theta_root.diagonal()).sum() + np.log(np.einsum("rii->ri", roots)).sum()
+        return self._theta + shift, spreads, u, float(log_volume), (theta_root, given.follows, roots)
