@@ -15,3 +15,5 @@ data:
 options:
   mcmc:
     priors: {beta: "normal(2, 1)", gamma: "normal(0.4, 0.5)", inverse_size: "exponential(5)"}
+  nuts:
+    priors: ${options.mcmc.priors}

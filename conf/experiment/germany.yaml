@@ -23,3 +23,7 @@ fit:
 options:
   cori: {generation_interval: {mean: 5, sd: 3}}
   renewal: {generation_interval: {mean: 5, sd: 3}}
+  nuts:  # Without these, the data allow very different dates, between which no sampler moves.
+    priors: {t1: "normal(2020-03-09, 3)", t2: "normal(2020-03-16, 1)", t3: "normal(2020-03-23, 1)"}
+  mcmc:
+    priors: ${options.nuts.priors}

@@ -24,6 +24,7 @@ BUILT_IN = [name for name, plugin in registry().plugins["estimator"].items() if 
 
 QUICKER = {
     "mcmc": ["estimator.ess=500"],
+    "nuts": ["estimator.draws=200", "estimator.ess=100"],
     "pmcmc": ["estimator.ess=50", "estimator.steps=150", "estimator.particles=128"],
 }
 

@@ -2,6 +2,7 @@
 
 from episweep import Estimator, hookimpl
 from episweep_plugins.estimators.bayes.mcmc import Mcmc
+from episweep_plugins.estimators.bayes.nuts import Nuts
 from episweep_plugins.estimators.chain import Chain
 from episweep_plugins.estimators.forecasting.nowcast import Nowcast
 from episweep_plugins.estimators.neural.pinn import Dinn, Pinn
@@ -51,4 +52,5 @@ def episweep_estimators() -> list[type[Estimator]]:
         IteratedFiltering,
         ParticleMcmc,
         Nowcast,
+        Nuts,
     ]

@@ -59,11 +59,13 @@ def from_means(
 def from_draws(
     original: Problem, likelihood: Likelihood, draws: Mapping[str, Array], rng: np.random.Generator
 ) -> dict[str, Array]:
-    """`draws` holds the unknowns, and then the likelihood's dispersions, in a random order."""
+    """`draws` holds the unknowns, and then the likelihood's dispersions."""
     if original.horizon is None:
         return {}
     trials = original.horizon.trials
-    points, dispersions = np.hsplit(np.column_stack(list(draws.values()))[:SAMPLES], [len(original.unknowns)])
+    points, dispersions = np.hsplit(
+        rng.permutation(np.column_stack(list(draws.values())))[:SAMPLES], [len(original.unknowns)]
+    )
     means = ahead(original, likelihood.problem).predict(points, 1e-7)
     solved = dispersions[np.isfinite(means).all(axis=1)]
     return from_means(

@@ -1,31 +1,68 @@
 """Judges and draws the output of a sampler."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from episweep_plugins._types import Array
 
+STRICT_R_HAT = 1.01  # As Vehtari et al. (2021) advise.
+LOOSE_R_HAT = 1.05  # For many short chains, or very costly ones.
+_LEAST_ESS = 400
+_STUCK = 1.1  # An R-hat that more draws seldom mend.
 _MOST_NAMES = 7
 _MOST_DOTS = 1500
 _SHOWN_QUANTILES = (0.001, 0.995)  # A long tail must not squeeze the bulk of the draws.
 
 
-def split_r_hat(chain: Array) -> float:
-    """The largest over the dimensions of (steps, walkers, dimensions), with each walker cut in two."""
-    half = len(chain) // 2
-    pieces = np.concatenate([chain[:half], chain[half : 2 * half]], axis=1)
-    within, between = pieces.var(axis=0, ddof=1).mean(axis=0), pieces.mean(axis=0).var(axis=0, ddof=1)
-    return float(np.nan_to_num(np.sqrt((half - 1) / half + between / within), nan=np.inf).max())
+@dataclass(frozen=True)
+class Mixing:
+    """ArviZ's bulk effective sample size and rank-normalised R-hat, each of the quantity that does worst."""
+
+    ess: float
+    r_hat: float
+    worst: str
+
+    @classmethod
+    def of(cls, draws: Mapping[str, Array]) -> "Mixing":
+        """Each quantity's draws are (chains, draws)."""
+        from arviz_stats.base import array_stats
+
+        table = np.array(list(draws.values()))
+        sizes = np.nan_to_num(array_stats.ess(table), nan=0.0)
+        r_hats = np.nan_to_num(array_stats.rhat(table), nan=np.inf, posinf=np.inf)
+        return cls(float(sizes.min()), float(r_hats.max()), list(draws)[int(sizes.argmin())])
+
+    def is_sound(self, wanted: int, most_r_hat: float = STRICT_R_HAT) -> bool:
+        return self.ess >= min(wanted, _LEAST_ESS) and self.r_hat <= most_r_hat
+
+    def complaint(self, remedy: str) -> str:
+        figures = f"effective sample size {self.ess:.0f}, R-hat {self.r_hat:.3f}"
+        if self.r_hat > _STUCK:
+            remedy = (
+                f"if the data hardly determine it, or allow separate values, set fit.priors.{self.worst} or "
+                f"fix it; otherwise {remedy}"
+            )
+        return f"the chains have not mixed in {self.worst} ({figures}); {remedy}"
 
 
-def effective_size(chain: Array) -> float:
-    """The smallest over the dimensions."""
-    from emcee.autocorr import integrated_time
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    positions: Array  # (chains, draws, dimensions)
+    losses: Array
+    mixing: Mixing
+    figures: Mapping[str, float]  # The sampler's own.
 
-    times = np.nan_to_num(integrated_time(chain, tol=0), nan=np.inf)
-    return float(chain.shape[0] * chain.shape[1] / max(times.max(), 1.0))
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        return {"ess": self.mixing.ess, "r_hat": self.mixing.r_hat, **self.figures}
+
+
+def centres(draws: Mapping[str, Array], unknowns: Collection[str]) -> dict[str, float]:
+    """Means; but medians for the dispersions, as a size has no finite mean when the counts may be Poisson."""
+    return {name: float(np.mean(x) if name in unknowns else np.median(x)) for name, x in draws.items()}
 
 
 def draw_pairs(draws: Mapping[str, Array], figure: Any) -> None:
@@ -45,6 +82,7 @@ def draw_pairs(draws: Mapping[str, Array], figure: Any) -> None:
         hspace=0.1,
     )
     figure.suptitle("Posterior draws")
+    every = max(len(draws[names[0]]) // _MOST_DOTS, 1)
     limits = {name: np.quantile(draws[name], _SHOWN_QUANTILES) for name in names}
     for i, row in enumerate(names):
         for j, column in enumerate(names[: i + 1]):
@@ -56,8 +94,8 @@ def draw_pairs(draws: Mapping[str, Array], figure: Any) -> None:
                 axes.set_yticks([])
             else:
                 axes.plot(
-                    draws[column][:_MOST_DOTS],
-                    draws[row][:_MOST_DOTS],
+                    draws[column][::every],
+                    draws[row][::every],
                     ".",
                     ms=2,
                     alpha=0.25,

@@ -10,7 +10,7 @@ from annotated_types import Ge
 from episweep import Estimate, Problem
 from episweep.stats import Likelihood, LogPosterior
 from episweep_plugins._types import Array, Count
-from episweep_plugins.estimators.bayes._chains import draw_pairs, effective_size, split_r_hat
+from episweep_plugins.estimators.bayes._chains import LOOSE_R_HAT, Mixing, draw_pairs
 from episweep_plugins.estimators.stochastic._filtering import Filtering, ParticleEstimator
 
 _CHAINS, _BATCH, _WARM_UP_BATCHES = 4, 25, 3
@@ -18,7 +18,6 @@ _CHAINS, _BATCH, _WARM_UP_BATCHES = 4, 25, 3
 _VARIANCE = 1.2
 _DOF, _WIDER = 5.0, 1.15  # Of the proposal that does not depend on where a chain is.
 _WALKS = 0.3  # The share of steps that are a random walk.
-_MOST_R_HAT = 1.05
 
 
 @dataclass
@@ -53,23 +52,20 @@ class ParticleMcmc(ParticleEstimator):
         for _ in range(_WARM_UP_BATCHES):
             warm_up += [chains.step() for _ in range(_BATCH)]
             chains.adapt(np.concatenate(warm_up[len(warm_up) // 3 :]))
-        path, judged = [], slice(len(problem.unknowns) or None)
+        path, judged = list[Array](), problem.unknowns or posterior.names
         while True:
-            path += [chains.step() for _ in range(_BATCH)]
-            kept = np.array(path)[..., judged]
-            mixing = {"ess": effective_size(kept), "r_hat": split_r_hat(kept)}
-            filtering.progress(f"step {len(path)}, effective sample size {mixing['ess']:.0f} of {self.ess}")
-            has_mixed = mixing["ess"] >= self.ess and mixing["r_hat"] <= _MOST_R_HAT
+            path += [chains.step() for _ in range(max(_BATCH, min(len(path) // 8, self.steps - len(path))))]
+            by_chain = posterior.values(np.swapaxes(path, 0, 1))
+            mixing = Mixing.of({name: by_chain[name] for name in judged})
+            filtering.progress(f"step {len(path)}, effective sample size {mixing.ess:.0f} of {self.ess}")
+            has_mixed = mixing.ess >= self.ess and mixing.r_hat <= LOOSE_R_HAT
             if has_mixed or len(path) >= self.steps:
                 break
 
-        draws = posterior.values(np.concatenate(path))
+        draws = {name: x.ravel() for name, x in by_chain.items()}
         centres = {name: float(np.median(x)) for name, x in draws.items()}
         report = filtering.report(np.array(list(centres.values())), particles)
-        unmixed = (
-            f"the chains have not mixed (effective sample size {mixing['ess']:.0f}, "
-            f"R-hat {mixing['r_hat']:.2f}); raise estimator.steps or estimator.particles"
-        )
+        unmixed = mixing.complaint(remedy="raise estimator.steps or estimator.particles")
         return dataclasses.replace(
             report,
             parameters=centres,
@@ -77,10 +73,12 @@ class ParticleMcmc(ParticleEstimator):
             message="; ".join(filter(None, [report.message, "" if has_mixed else unmixed])),
             covariance=np.atleast_2d(np.cov(list(draws.values()))),
             draws=draws,
+            chains=_CHAINS,
             traces={"loss": chains.losses},
             diagnostics={
                 **report.diagnostics,
-                **mixing,
+                "ess": mixing.ess,
+                "r_hat": mixing.r_hat,
                 "acceptance": chains.accepted / (_CHAINS * len(chains.losses)),
             },
             figures={"pairs": partial(draw_pairs, draws)},

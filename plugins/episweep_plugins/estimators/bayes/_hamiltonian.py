@@ -1,0 +1,209 @@
+"""The No-U-Turn sampler of Hoffman and Gelman (2014), with the multinomial choice of Betancourt (2017).
+
+It moves in the units of a normal distribution that is close to the posterior, so the metric is the identity.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from episweep_plugins._types import Array
+from episweep_plugins.estimators.bayes._chains import Mixing, Sampled
+from episweep_plugins.estimators.bayes._laplace import Density, Normal
+
+_DEEPEST = 8  # Doublings of a path.
+_DIVERGENT = 1000.0  # The error in the energy, as in Stan.
+_GAMMA, _OFFSET, _KAPPA = 0.05, 10, 0.75  # Of dual averaging, from Hoffman and Gelman.
+_WINDOWS = (0.2, 0.45)  # Shares of the warm-up. The units are fitted again after each.
+_OVERDISPERSION, _TRIES = 2.0, 30  # Of the chains' starts.
+_BATCH = 150  # Draws of each chain before the first look at the diagnostics.
+_DRAWS_PER_DENSE_DIMENSION = 8
+
+
+class _State(NamedTuple):
+    position: Array
+    momentum: Array
+    log_density: float
+    gradient: Array
+
+
+class _Tree(NamedTuple):
+    near: _State
+    far: _State
+    chosen: _State
+    log_weight: float
+    momenta: Array  # Their sum.
+    is_over: bool
+
+
+class _Chain:
+    def __init__(self, density: Density, position: Array, rng: np.random.Generator) -> None:
+        self._density, self._rng = density, rng
+        self.state = _State(position, position, *density(position))
+        self.acceptance, self.has_diverged, self.steps = 0.0, False, 0
+
+    def advance(self, step: float) -> None:
+        """One draw. `acceptance`, `has_diverged` and `steps` then describe its path."""
+        rng = self._rng
+        momentum = rng.standard_normal(self.state.position.size)
+        start = self.state._replace(momentum=momentum)
+        self._energy = float(momentum @ momentum) / 2 - start.log_density
+        self.acceptance, self.has_diverged, self.steps = 0.0, False, 0
+        path = _Tree(start, start, start, 0.0, momentum, False)
+        for depth in range(_DEEPEST):
+            if rng.random() < 0.5:
+                path, step = path._replace(near=path.far, far=path.near), -step
+            further = self._grow(path.far, step, depth)
+            if further.is_over:
+                break
+            # The newer half is favoured, which moves the chain further.
+            takes_new = -rng.standard_exponential() < further.log_weight - path.log_weight
+            path = _joined(path, further, takes_new)
+            if path.is_over:
+                break
+        self.state, self.acceptance = path.chosen, self.acceptance / self.steps
+
+    def _grow(self, end: _State, step: float, depth: int) -> _Tree:
+        if depth == 0:
+            return self._leap(end, step)
+        first = self._grow(end, step, depth - 1)
+        if first.is_over:
+            return first
+        second = self._grow(first.far, step, depth - 1)
+        if second.is_over:
+            return second
+        whole = np.logaddexp(first.log_weight, second.log_weight)
+        return _joined(first, second, -self._rng.standard_exponential() < second.log_weight - whole)
+
+    def _leap(self, end: _State, step: float) -> _Tree:
+        momentum = end.momentum + step / 2 * end.gradient
+        position = end.position + step * momentum
+        log_density, gradient = self._density(position)
+        momentum = momentum + step / 2 * gradient
+        log_weight = self._energy + log_density - float(momentum @ momentum) / 2
+        self.steps += 1
+        is_over = not log_weight > -_DIVERGENT
+        # A path that runs into a wall, as where two edges would cross, is cut short without any fault.
+        self.has_diverged = is_over and math.isfinite(log_density)
+        if not is_over:
+            self.acceptance += math.exp(min(log_weight, 0.0))
+        state = _State(position, momentum, log_density, gradient)
+        return _Tree(state, state, state, log_weight, momentum, is_over)
+
+
+def _joined(first: _Tree, second: _Tree, takes_second: bool) -> _Tree:
+    momenta = first.momenta + second.momenta
+    has_turned = _turns(first.near, second.far, momenta)
+    if not has_turned and first.near is not first.far:  # A turn can also hide at the seam.
+        has_turned = _turns(first.near, second.near, first.momenta + second.near.momentum) or _turns(
+            first.far, second.far, second.momenta + first.far.momentum
+        )
+    log_weight = float(np.logaddexp(first.log_weight, second.log_weight))
+    return _Tree(
+        first.near, second.far, (second if takes_second else first).chosen, log_weight, momenta, has_turned
+    )
+
+
+def _turns(one: _State, other: _State, momenta: Array) -> bool:
+    return bool(one.momentum @ momenta <= 0 or other.momentum @ momenta <= 0)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """`draws` is the most, and `warm_up` the number that is discarded, per chain."""
+
+    chains: int
+    warm_up: int
+    draws: int
+    ess: int
+    target: float
+
+    def run(
+        self,
+        density: Density,
+        normal: Normal,
+        values: Callable[[Array], dict[str, Array]],
+        rng: np.random.Generator,
+    ) -> Sampled:
+        """`values` turns positions into the named draws whose mixing is judged."""
+        chains, normal, step = self._warm_up(density, normal, rng)
+        rows: list[list[_State]] = []
+        divergences = steps = 0
+        length = min(_BATCH, self.draws)
+        while True:
+            while len(rows) < length:
+                for chain in chains:
+                    chain.advance(step)
+                    divergences, steps = divergences + chain.has_diverged, steps + chain.steps
+                rows.append([chain.state for chain in chains])
+            units = np.array([[state.position for state in row] for row in rows]).swapaxes(0, 1)
+            positions = normal.centre + units @ normal.root.T
+            mixing = Mixing.of(values(positions))
+            if (mixing.ess >= self.ess and mixing.is_sound(self.ess)) or length == self.draws:
+                break
+            length = min(length + max(_BATCH, length // 2), self.draws)
+        losses = -np.array([[state.log_density for state in row] for row in rows]).mean(axis=1)
+        figures = {
+            "divergences": divergences,
+            "step_size": step,
+            "steps_per_draw": steps / len(chains) / length,
+        }
+        return Sampled(positions, losses, mixing, {**figures, "quick": 0})
+
+    def _warm_up(
+        self, density: Density, normal: Normal, rng: np.random.Generator
+    ) -> tuple[list[_Chain], Normal, float]:
+        """The chains share their units and the step size, and nothing else."""
+        positions = np.array([_start(density, normal, rng) for _ in range(self.chains)])
+        step, streams = 0.5, rng.spawn(self.chains)
+        for share in (*_WINDOWS, 1 - sum(_WINDOWS)):
+            units = np.linalg.solve(normal.root, (positions - normal.centre).T).T
+            chains = [_Chain(normal.whitened(density), *pair) for pair in zip(units, streams, strict=True)]
+            visited, step = self._tune(chains, step, max(round(share * self.warm_up), 1))
+            positions = normal.centre + np.array([chain.state.position for chain in chains]) @ normal.root.T
+            if share in _WINDOWS:
+                normal = _refitted(normal, visited[len(visited) // 4 :])
+        return chains, normal, step
+
+    def _tune(self, chains: list[_Chain], step: float, rounds: int) -> tuple[list[_State], float]:
+        centre, shortfall, log_average, visited = math.log(2 * step), 0.0, math.log(step), []
+        for count, chain in enumerate(chains * rounds, 1):
+            chain.advance(step)
+            visited.append(chain.state)
+            shortfall += (self.target - chain.acceptance - shortfall) / (count + _OFFSET)
+            step = math.exp(centre - math.sqrt(count) / _GAMMA * shortfall)
+            log_average += (math.log(step) - log_average) * count**-_KAPPA
+        return visited, math.exp(log_average)
+
+
+def _start(density: Density, normal: Normal, rng: np.random.Generator) -> Array:
+    """A point further out than most draws, so that chains which do not mix disagree."""
+    for attempt in range(_TRIES):
+        units = _OVERDISPERSION * 0.8**attempt * rng.standard_normal(normal.centre.size)
+        position: Array = normal.centre + normal.root @ units
+        if density(position)[0] > density(normal.centre)[0] - 2 * _OVERDISPERSION**2 * (position.size + 2):
+            return position
+    return normal.centre
+
+
+def _refitted(normal: Normal, states: list[_State]) -> Normal:
+    """The geometric mean of the draws' covariance and the inverse of the gradients', as nutpie does it.
+
+    For a normal posterior that is exact from few draws.
+    """
+    units, gradients = (np.array([getattr(s, part) for s in states]) for part in ("position", "gradient"))
+    count, size = units.shape
+    doubt = 3 / count
+    if count < _DRAWS_PER_DENSE_DIMENSION * size:
+        root = np.diag(((units.var(axis=0) + doubt) / (gradients.var(axis=0) + doubt)) ** 0.25)
+    else:
+        spread, pull = (
+            np.cov(each.T).reshape(size, size) + doubt * np.eye(size) for each in (units, gradients)
+        )
+        factor = np.linalg.cholesky(pull)
+        sizes, axes = np.linalg.eigh(factor.T @ spread @ factor)
+        root = np.linalg.solve(factor.T, axes * sizes**0.25)
+    return Normal(normal.centre + normal.root @ units.mean(axis=0), normal.root @ root)

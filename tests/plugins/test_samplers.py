@@ -1,0 +1,100 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy import stats
+
+from episweep_plugins.estimators.bayes._hamiltonian import Sampler
+from episweep_plugins.estimators.bayes._independence import sample_independently
+from episweep_plugins.estimators.bayes._laplace import Normal, at_the_mode
+from helpers import cell, fit
+
+SCHOOL = "experiment=boarding_school"
+LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
+
+
+@dataclass
+class Banana:
+    """x is standard normal, and y - bend * x^2 is the logarithm of a gamma variable."""
+
+    bend: float = 0.0
+
+    def __call__(self, positions):
+        x, rest = self.values(positions).values()
+        return stats.norm.logpdf(x) + stats.loggamma.logpdf(rest, 3)
+
+    def with_gradient(self, position):
+        x, rest = self.values(position).values()
+        return 3 * rest - np.exp(rest) - x**2 / 2, np.array([-2 * self.bend * x, 1]) * (3 - np.exp(rest)) - [
+            x,
+            0,
+        ]
+
+    def values(self, positions):
+        return {"x": positions[..., 0], "rest": positions[..., 1] - self.bend * positions[..., 0] ** 2}
+
+
+@pytest.mark.parametrize(("route", "bend"), [("nuts", 0.5), ("quick", 0.15)])
+def test_a_sampler_draws_from_a_known_curved_density(route, bend):
+    target, rng = Banana(bend), np.random.default_rng(0)
+    normal = at_the_mode(target.with_gradient, [np.ones(2)])
+    if route == "nuts":
+        sampled = Sampler(4, 150, 4000, 2500, 0.9).run(target.with_gradient, normal, target.values, rng)
+    else:
+        sampled = sample_independently(target, normal, 4, 2500, 9000, rng)
+    draws = target.values(sampled.positions)
+    for name, exact in (("x", stats.norm), ("rest", stats.loggamma(3))):
+        assert exact.cdf(np.quantile(draws[name], LEVELS)) == pytest.approx(LEVELS, abs=0.025)
+
+
+def test_the_quick_route_declines_tails_that_it_cannot_reach():
+    class Heavy(Banana):
+        def __call__(self, positions):
+            return stats.t.logpdf(positions, 0.3).sum(axis=-1)
+
+    assert not sample_independently(
+        Heavy(), Normal(np.zeros(2), np.eye(2)), 4, 2000, 5000, np.random.default_rng(0)
+    )
+
+
+def test_divergences_in_a_funnel_are_counted():
+    def funnel(position):
+        width, rest = position[0], position[1:]
+        squares = rest @ rest * np.exp(-width)
+        value = -(width**2) / 18 - squares / 2 - rest.size * width / 2
+        return value, np.append(squares / 2 - width / 9 - rest.size / 2, -rest * np.exp(-width))
+
+    with np.errstate(all="ignore"):
+        sampled = Sampler(4, 60, 300, 400, 0.6).run(
+            funnel, Normal(np.zeros(3), np.eye(3)), lambda x: {"width": x[..., 0]}, np.random.default_rng(0)
+        )
+    assert sampled.figures["divergences"] > 12
+
+
+def test_every_route_agrees_and_others_can_check_the_diagnostics(run):
+    grids = "grids=[['estimator=nuts'],['estimator=nuts,mcmc','estimator.quick=false']]"
+    study = run("-m", SCHOOL, grids, "estimator.ess=500", "metrics=[summary]")
+    metrics = study.metrics.pivot(index="cell", columns="metric", values="value")
+    assert set(study.results.status) == {"ok"} and sorted(metrics.quick) == [0, 0, 1]
+    assert np.ptp(metrics["estimate.beta"]) < 0.02 and np.ptp(metrics["estimate.gamma"]) < 0.02
+    for name, row in metrics.iterrows():
+        draws = np.array(list(study.posterior(name).values()))
+        assert [array_stats.ess(draws).min(), array_stats.rhat(draws).max()] == pytest.approx(
+            [row.ess, row.r_hat]
+        )
+
+
+def test_germany_converges(real_data):
+    germany = ("experiment=germany", f"data.path={real_data}/dehning_jhu_germany.csv", "estimator=nuts")
+    found = fit(*germany)
+    assert found.status == "ok" and found.diagnostics["ess"] >= 400 and found.diagnostics["r_hat"] <= 1.01
+    assert cell(*germany, "fit.also=[I_0]").estimator.priors == {}
+
+
+def test_chains_that_have_not_mixed_name_the_quantity_and_a_remedy():
+    found = fit(
+        SCHOOL, "estimator=nuts", "estimator.quick=false", "estimator.draws=20", "estimator.warm_up=20"
+    )
+    assert found.status == "not_converged" and "estimator.draws" in found.message
+    assert any(f"not mixed in {name}" in found.message for name in found.draws)
