@@ -1,7 +1,7 @@
 """The data rows of a table, long or wide, as times with values and regions."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ TOTAL = re.compile(
 )
 _BEGINS_AS_A_TIME = re.compile(r"\d+([-./]\d|\W*$|\.? \w{3,9} \d\d)|\w{3,9} \d\d?, \d{4}")
 POPULATION, IMPORTED = "population of the region", "imported cases"
+_MOST_KEPT = 4
 _IMPORTED_MARKS = ("1", "1.0", "yes", "y", "true", "imported")
 _LOCAL_MARKS = ("0", "0.0", "no", "n", "false", "local", "")
 
@@ -89,7 +90,19 @@ def has_dates_as_columns(table: Table, options: FileOptions) -> bool:
 
 
 def read_entries(options: FileOptions) -> Entries:
+    """Regions and origins share them, as those are selected later."""
     table = table_of(options)
+    given = [getattr(options, f.name) for f in fields(FileOptions) if f.name not in ("region", "as_of")]
+    key = repr([given, options.streams, list(map(options.is_whole, options.observed))])
+    if key not in table.understood:
+        if len(table.understood) >= _MOST_KEPT:
+            table.understood.clear()
+        table.understood[key] = _read(table, options)
+    entries: Entries = table.understood[key]
+    return entries
+
+
+def _read(table: Table, options: FileOptions) -> Entries:
     region = [table.position(options.region_column, "data.region_column")] if options.region_column else []
     wanted = _wanted(options)
     if isinstance(options.populations, str) and not table.has(options.population_column or ""):

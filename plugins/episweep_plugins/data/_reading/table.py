@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import islice, takewhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,7 @@ class Column:
 class Table:
     def __init__(self, source: Source, names: Sequence[str]) -> None:
         self.source, self.path = source, source.path
+        self.understood: dict[str, Any] = {}  # What has been made of it, by the options.
         candidates = [(*_best_header(_head(source, layout), names), layout) for layout in source.layouts()]
         score, self._header_line, header, self.layout = max(candidates, key=lambda candidate: candidate[0])
         if source.is_workbook and sum(other[0][0] == score[0] > 0 for other in candidates) > 1:
