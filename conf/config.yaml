@@ -39,9 +39,12 @@ fit:
 
 forecast:
   days: 0           # how many of the last days to hold out and forecast
+  ahead: 0          # or how many days to forecast past the last row
   origins: null     # a backtest: dates, or {start,end,every}; each is a cell with that data.as_of
   behind: null      # days before the origin that a nowcast gives; null for the incomplete rows
   sum_days: null    # forecasts.csv holds sums over this many days
+
+scenarios: {}       # scenarios.NAME.QUANTITY=VALUE: a what-if from the fit
 
 metrics: null       # a list of names; null for all
 options: {}         # options.NAME.OPTION, for one estimator of a sweep or for a metric

@@ -2,6 +2,7 @@
 
 MAX_CELLS = 100_000
 MAX_REPLICATES = 10_000_000
+MAX_FORECAST_ROWS = 1_000
 MAX_GROUPS = 40
 
 # Of a YAML file with its aliases written out, and of what a cell's interpolations stand for.

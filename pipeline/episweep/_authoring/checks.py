@@ -85,6 +85,7 @@ def _numbers(estimator: Estimator, problem: Problem) -> dict[str, bytes]:
         estimate = checked(estimator.fit(problem, np.random.default_rng(1)), problem)
     parts = {
         **estimate.parameters,
+        **{f"the forecast of {name}": samples for name, samples in estimate.forecast.items()},
         **{f"the curve {name}": curve.values for name, curve in estimate.curves.items()},
     }
     return {name: np.asarray(value, float).tobytes() for name, value in parts.items()}
@@ -113,6 +114,9 @@ def recovers(estimator: Estimator) -> str:
         for name, samples in estimate.nowcast.items():
             final = outcome.dataset.observations.values[name][-samples.shape[1] :].sum()
             found.append((abs(float(np.median(samples.sum(axis=1))) / final - 1), f"the nowcast of {name}"))
+        for name, samples in estimate.forecast.items():
+            final = outcome.dataset.observations.values[name][-samples.shape[1] :].sum()
+            found.append((abs(float(np.median(samples.sum(axis=1))) / final - 1), f"the forecast of {name}"))
         require(found, f"it estimates none of {', '.join(cell.problem.unknowns)}, and no curve such as Rt")
         errors += found
     error, name = max(errors, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))

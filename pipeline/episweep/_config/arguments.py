@@ -12,6 +12,7 @@ commands:
   list NAME                 the options of one of them
   read KEY=VALUE ...        print the series as it is understood, as CSV
   report DIR                build DIR/report.html again
+  export DIR                write the forecasts as a forecast hub takes them
   sync DIR [--uri U]        upload to MLflow what it lacks
   ui [--port N] [--uri U]   open MLflow's interface on this machine
   new-plugin NAME           write a package with a small working estimator

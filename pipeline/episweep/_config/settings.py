@@ -62,6 +62,7 @@ class FitSettings:
 class ForecastSettings:
     __pydantic_config__ = STRICT_KEYS
     days: Annotated[float, Ge(0)] = 0
+    ahead: Annotated[float, Ge(0), Lt(math.inf)] = field(default=0.0, metadata=ADDED)
     origins: Any = field(default=None, metadata=ADDED)  # The plan gives each its own cell.
     behind: Annotated[float, Ge(0), Lt(math.inf)] | None = field(default=None, metadata=ADDED)
     sum_days: Positive | None = field(default=None, metadata=ADDED)
@@ -88,6 +89,7 @@ class Settings:
     process: ProcessSettings = field(default_factory=ProcessSettings, metadata=ADDED)
     fit: FitSettings = field(default_factory=FitSettings)
     forecast: ForecastSettings = field(default_factory=ForecastSettings)
+    scenarios: dict[str, dict[str, Finite | str] | None] = field(default_factory=dict, metadata=ADDED)
     metrics: list[str] | None = None
     options: dict[str, dict[str, Any]] = field(default_factory=dict)
     seed: Annotated[int, Ge(0)] = 0

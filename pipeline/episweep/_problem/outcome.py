@@ -22,7 +22,7 @@ class Fit:
     """One replicate.
 
     estimate: with derived quantities after the estimator's own parameters, and with intervals.
-    observations: the noisy data, including any rows held out for a forecast.
+    observations: the noisy data, and then any rows of a forecast, with the values that came later.
     undetermined, on_bound: the unknowns that the data cannot determine, and those that ended on a bound.
     """
 

@@ -22,8 +22,10 @@ def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[str]
     elif edges and edges[0] <= system.t0 and edges[-1] >= data.periods[-1, 1]:
         found.append("lockdown.window covers all of the data, so nothing shows transmission without it")
     is_delayed = any(stream.delay != Delay() for stream in problem.streams.values())
-    if data.unit != "day" and (is_delayed or settings.forecast.days):
+    if data.unit != "day" and (is_delayed or problem.horizon):
         found.append(f"reporting.delay and forecast.days count {data.unit}s here, as the file's times do")
+    if settings.forecast.ahead and system.model.inputs:
+        found.append("past their last row, the inputs keep their last values")
     if data.imported:
         found.append("this method ignores data.imported (use estimator=renewal or cori)")
     if is_incomplete(data):

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from episweep._config.settings import Settings
+from episweep._data.horizon import rows_ahead
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._models.declaration import initial_name
@@ -24,6 +25,12 @@ _ROUNDING = 1e-9
 def pose(settings: Settings, system: System, dataset: Dataset, uses_model: bool) -> Problem:
     """`system` holds the configured values; the unknowns among them become starts."""
     observations, horizon = _hold_out(dataset.observations, settings.forecast.days)
+    if settings.forecast.ahead:
+        if horizon is not None:
+            raise ConfigError(
+                "forecast.days holds out rows, and forecast.ahead goes past them. Set one of the two."
+            )
+        horizon = rows_ahead(observations, settings.forecast.ahead)
     system = dataclasses.replace(
         system, t0=float(observations.times[0]) if dataset.t0 is None else dataset.t0
     )

@@ -4,7 +4,9 @@ from episweep import Estimator, hookimpl
 from episweep_plugins.estimators.bayes.mcmc import Mcmc
 from episweep_plugins.estimators.bayes.nuts import Nuts
 from episweep_plugins.estimators.chain import Chain
+from episweep_plugins.estimators.forecasting.ensemble import Ensemble
 from episweep_plugins.estimators.forecasting.nowcast import Nowcast
+from episweep_plugins.estimators.forecasting.trend import Trend
 from episweep_plugins.estimators.neural.pinn import Dinn, Pinn
 from episweep_plugins.estimators.neural.rt_pinn import RtPinn
 from episweep_plugins.estimators.regression.bayes_grid import BayesGrid
@@ -53,4 +55,6 @@ def episweep_estimators() -> list[type[Estimator]]:
         ParticleMcmc,
         Nowcast,
         Nuts,
+        Trend,
+        Ensemble,
     ]

@@ -1,4 +1,4 @@
-"""Predictive samples for the rows that were held out."""
+"""Predictive samples for the rows of a problem's horizon."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
@@ -8,8 +8,8 @@ import numpy as np
 from episweep import Problem
 from episweep.stats import Likelihood
 from episweep_plugins._types import TINY, Array
-
-SAMPLES = 2000
+from episweep_plugins.estimators._future import SAMPLES, continued, misfit_ahead, scattered
+from episweep_plugins.estimators._weekdays import weekday_factors
 
 
 def ahead(original: Problem, fitted: Problem) -> Problem:
@@ -40,20 +40,35 @@ def as_observed(original: Problem, samples: Mapping[str, Array], counts: Collect
 
 
 def from_means(
-    original: Problem, fitted: Problem, means: Array, add_noise: Callable[[str, Array], Array]
+    original: Problem,
+    fitted: Problem,
+    point: Array,
+    means: Array,
+    add_noise: Callable[[str, Array], Array],
+    rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """`means` is (samples, predictions of `ahead`)."""
-    future = ahead(original, fitted)
-    ends = np.cumsum([keep.sum() for keep in future.rows.values()])
-    parts = dict(
-        zip(future.rows, np.split(means[np.isfinite(means).all(axis=1)], ends[:-1], axis=1), strict=True)
+    """`means` is (samples, predictions of `ahead`).
+
+    Where the fit at `point` drifts off the data, so do they.
+    """
+    future, samples = ahead(original, fitted), {}
+    parts, past = (
+        by_stream(future, means[np.isfinite(means).all(axis=1)]),
+        by_stream(fitted, fitted.predict(point)),
     )
-    samples = {
-        name: add_noise(name, parts[name])
-        for name, keep in future.rows.items()
-        if keep.all() and fitted.rows[name].any()
-    }
+    for name, keep in future.rows.items():
+        if keep.all() and fitted.rows[name].any():
+            own = parts[name]
+            if fitted.model.has_flows and not fitted.streams[name].is_total:
+                observed = fitted.observations.values[name][fitted.rows[name]]
+                own = own * misfit_ahead(observed, past[name], own.shape[1], len(own), rng)
+            samples[name] = add_noise(name, own)
     return as_observed(original, samples, [name for name in samples if not fitted.streams[name].is_total])
+
+
+def by_stream(problem: Problem, predictions: Array) -> dict[str, Array]:
+    ends = np.cumsum([keep.sum() for keep in problem.rows.values()])
+    return dict(zip(problem.rows, np.split(predictions, ends[:-1], axis=-1), strict=True))
 
 
 def from_draws(
@@ -71,8 +86,10 @@ def from_draws(
     return from_means(
         original,
         likelihood.problem,
+        np.median(points, axis=0),
         means,
         lambda name, mean: likelihood.sample(name, mean, solved, rng, trials.get(name)),
+        rng,
     )
 
 
@@ -100,4 +117,23 @@ def from_covariance(
         if fitted.model.has_flows
         else mean + changes
     )
-    return from_means(original, fitted, means, add_noise)
+    return from_means(original, fitted, point, means, add_noise, rng)
+
+
+def from_curve(
+    original: Problem, fitted: Problem, curves: Mapping[str, Array], rng: np.random.Generator
+) -> dict[str, Array]:
+    """For a method whose rates vary freely, and so say nothing of their future. `curves` are smooth fits."""
+    assert original.horizon is not None
+    data, ahead_times, samples = fitted.observations, original.horizon.times, {}
+    for name, curve in curves.items():
+        values = data.values[name]
+        keep = np.isfinite(curve + values)
+        if keep.sum() < 2 or curve[keep].max() <= 0 or values[keep].min() < 0:
+            continue
+        factors = weekday_factors(data, values) if fitted.streams[name].counts else np.ones(values.size)
+        same_weekday = [np.flatnonzero((data.times - time) % 7 == 0) for time in ahead_times]
+        later = np.array([factors[rows[-1]] if rows.size else 1.0 for rows in same_weekday])
+        means = continued(data.times[keep], curve[keep], ahead_times, rng) * later
+        samples[name] = scattered(values[keep], (curve * factors)[keep], means, rng)
+    return as_observed(original, samples, [name for name in samples if not fitted.streams[name].is_total])

@@ -11,47 +11,72 @@ LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
 # Where in `LEVELS` the central intervals begin.
 _LOWER_50 = 6
 _LOWER_95 = 1
+_WEEK, _MOST_WEEKS = 7, 8
 
 
 @dataclass
 class ForecastScore(Metric):
-    """Weighted interval score and coverage on the held-out rows, beside a forecast of no change.
+    """Weighted interval score, its parts and coverage, on the rows whose values came later.
 
-    Running totals are scored by their differences.
+    A forecast of no change is scored on the same rows. Running totals are scored by their differences.
     """
 
     name = "forecast_score"
 
     def compute(self, outcome: Outcome) -> Mapping[str, float]:
-        seen, rows = outcome.problem.observations.times.size, []
+        seen = outcome.problem.observations.times.size
+        parts: list[dict[str, Array]] = []
         for fit in outcome.ok:
             for name, samples in fit.estimate.forecast.items():
-                series = fit.observations.values[name]
+                series, times = fit.observations.values[name], fit.observations.times
                 if outcome.dataset.stream(name).is_total:
                     samples, series = (
                         np.diff(samples, prepend=series[seen - 1]),
                         np.diff(series, prepend=np.nan),
                     )
-                past, actual = series[:seen], series[seen:]
-                quantiles = np.quantile(samples, LEVELS, axis=0)
-                inside = [
-                    (quantiles[low] <= actual) & (actual <= quantiles[-1 - low])
-                    for low in (_LOWER_50, _LOWER_95)
-                ]
-                scores = [
-                    weighted_interval_score(q, actual) for q in (quantiles, _no_change(past, actual.size))
-                ]
-                rows.append(np.array([*scores, *inside])[:, np.isfinite(actual)])
-        if not rows:
+                if np.isfinite(series[:seen]).any():
+                    parts.append(
+                        _scores(samples, series[:seen], series[seen:])
+                        | {"days": times[seen:] - times[seen - 1]}
+                    )
+        table = {key: np.concatenate([part[key] for part in parts]) for key in (parts[0] if parts else ())}
+        if not (parts and (is_known := np.isfinite(table["wis"])).any()):
             return {}
-        wis, baseline, half, most = np.hstack(rows).mean(axis=1)
-        return {
-            "wis": wis,
-            "wis_baseline": baseline,
-            "relative_wis": wis / baseline,
-            "forecast_coverage_50": half,
-            "forecast_coverage_95": most,
-        }
+        days = table.pop("days")
+        scores = {key: float(column[is_known].mean()) for key, column in table.items()}
+        if scores["wis_baseline"] > 0:
+            scores["relative_wis"] = scores["wis"] / scores["wis_baseline"]
+        scores["forecast_targets"] = float(is_known.sum())
+        weeks = np.ceil(days / _WEEK)
+        for week in np.unique(weeks[is_known])[:_MOST_WEEKS]:
+            for key in ("wis", "wis_baseline"):
+                scores[f"{key}.week{week:.0f}"] = float(table[key][is_known & (weeks == week)].mean())
+        return scores
+
+
+def _scores(samples: Array, past: Array, actual: Array) -> dict[str, Array]:
+    """Per row."""
+    quantiles, flat = np.quantile(samples, LEVELS, axis=0), _no_change(past, actual.size)
+    middle = quantiles[LEVELS.size // 2]
+    wis, spread = weighted_interval_score(quantiles, actual), weighted_interval_score(quantiles, middle)
+
+    def on_the_log_scale(table: Array) -> Array:
+        return weighted_interval_score(np.log1p(np.maximum(table, 0)), np.log1p(np.maximum(actual, 0)))
+
+    def covers(low: int) -> Array:
+        return np.asarray((quantiles[low] <= actual) & (actual <= quantiles[-1 - low]), float)
+
+    return {
+        "wis": wis,
+        "wis_dispersion": spread,
+        "wis_overprediction": (wis - spread) * (actual < middle),
+        "wis_underprediction": (wis - spread) * (actual > middle),
+        "wis_baseline": weighted_interval_score(flat, actual),
+        "wis_log": on_the_log_scale(quantiles),
+        "wis_log_baseline": on_the_log_scale(flat),
+        "forecast_coverage_50": covers(_LOWER_50),
+        "forecast_coverage_95": covers(_LOWER_95),
+    }
 
 
 def weighted_interval_score(quantiles: Array, actual: Array) -> Array:

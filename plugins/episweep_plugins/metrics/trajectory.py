@@ -39,7 +39,10 @@ class Trajectory(Metric):
             points = np.array([[fit.estimate.parameters[name] for name in problem.unknowns] for fit in batch])
             paths = problem.predict(points, _NOISY_TOLERANCE if outcome.noise.level else _EXACT_TOLERANCE)
             data = np.array(
-                [np.concatenate([fit.observations.values[n][k] for n, k in rows.items()]) for fit in batch]
+                [
+                    np.concatenate([fit.observations.values[n][: k.size][k] for n, k in rows.items()])
+                    for fit in batch
+                ]
             )
             from_truth += list(np.sqrt(np.mean(((paths - clean) / peaks) ** 2, axis=1)))
             from_data += list(np.sqrt(np.nanmean(((paths - data) / peaks) ** 2, axis=1)))

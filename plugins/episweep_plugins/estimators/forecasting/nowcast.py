@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Curve, Estimate, Estimator, Needs, Problem
-from episweep_plugins.estimators._forecast import SAMPLES
+from episweep_plugins.estimators._future import SAMPLES
 from episweep_plugins.estimators._ladder import complete, is_incomplete
 
 

@@ -7,8 +7,10 @@ from annotated_types import Ge, Le
 
 from episweep import Estimate, Kind, Needs, Problem
 from episweep_plugins._types import Positive
+from episweep_plugins.estimators._forecast import from_curve
 from episweep_plugins.estimators._ladder import complete, is_incomplete
 from episweep_plugins.estimators._reporting import drop_backlogs, join_missed_days
+from episweep_plugins.estimators._weekdays import weekday_factors
 from episweep_plugins.estimators.neural._options import NetworkEstimator
 
 _FEWEST_ROWS_WITH_CASES = 8
@@ -60,7 +62,16 @@ class RtPinn(NetworkEstimator):
 
         cleaned, remarks = _cleaned(problem.with_increments(), rng)
         found = estimate_curve(cleaned, self, form=self.form, smoothing=self.smoothing, rng=rng)
-        return dataclasses.replace(found, message="; ".join(filter(None, [found.message, *remarks])))
+        forecast = {}
+        if problem.horizon is not None and found.curves:
+            ((name, values),) = cleaned.observations.values.items()
+            data, fit = cleaned.observations, found.curves[name]
+            factors = weekday_factors(data, values) if cleaned.streams[name].counts else 1.0
+            smooth = np.interp(data.times, fit.times, fit.values, left=np.nan, right=np.nan) / factors
+            forecast = from_curve(problem, cleaned, {name: smooth}, rng)
+        return dataclasses.replace(
+            found, forecast=forecast, message="; ".join(filter(None, [found.message, *remarks]))
+        )
 
 
 def _cleaned(problem: Problem, rng: np.random.Generator) -> tuple[Problem, list[str]]:

@@ -3,6 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar
 
@@ -10,6 +11,7 @@ import numpy as np
 from annotated_types import Ge
 
 from episweep import Curve, Estimate, Estimator, Needs, Problem, lag_distribution
+from episweep.stats import UnsuitableData
 from episweep_plugins._types import ADDED, Array, NonNegative
 from episweep_plugins.estimators._ladder import complete, is_incomplete
 from episweep_plugins.estimators._reporting import falls_away
@@ -47,7 +49,8 @@ class RenewalEstimator(Estimator):
         """(samples, last rows), where the data say when they were reported and no truncation is given."""
         name, data = counted(problem)
         if self.truncation is None and is_incomplete(data, name):
-            return complete(data, name, _NOWCASTS, rng).samples
+            with suppress(UnsuitableData):  # `summarise` then says so.
+                return complete(data, name, _NOWCASTS, rng).samples
         return None
 
     def unmet(self, problem: Problem) -> str | None:
@@ -125,6 +128,11 @@ class RenewalEstimator(Estimator):
         if flags[-1]:
             remarks.append(
                 "Rt_last is still uncertain" if flags[-1] == "recent" else "Rt_last rests on too few cases"
+            )
+        if not incidence.is_corrected and is_incomplete(counted(problem)[1], incidence.name):
+            remarks.append(
+                "the reports are too few to learn their delay from, so the last counts are taken as final "
+                "(give a longer file, or set estimator.truncation)"
             )
         if not incidence.is_corrected and falls_away(incidence.daily[: ends[-1]]):
             remarks.append(

@@ -8,12 +8,13 @@ import numpy as np
 
 from episweep import Observations, Problem
 from episweep.stats import UnsuitableData
-from episweep_plugins._types import TINY, Array
+from episweep_plugins._types import Array
 from episweep_plugins.estimators._forecast import as_observed
 from episweep_plugins.estimators._reporting import drop_backlogs, join_missed_days, reported_shares
 from episweep_plugins.estimators._weekdays import weekday_factors
 
 _WARM_UP = 28  # Days before the first row that are used, beyond one generation.
+_RECENT_ROWS = 42
 
 
 def counted(problem: Problem) -> tuple[str, Observations]:
@@ -86,7 +87,7 @@ class Incidence:
         self.factors = _weekdays(data, self.data, self.name) if weekdays else np.ones(self.counts.size)
         if (self.factors != 1).any():
             self.remarks.append("a weekday rhythm was allowed for")
-        self._rhythm = self.factors
+        self._rhythm, self._given = self.factors, data
         if truncation is not None:
             self.factors = self.factors * reported_shares(self.data, self.counts / self.factors, truncation)
         self.present = np.isfinite(self.counts) & (self.factors > 0.05)
@@ -131,6 +132,11 @@ class Incidence:
         spans, lags = self.days(problem.horizon.periods), self.generation.size
         past = np.pad(self.daily, (lags, max(spans.max() - self.daily.size, 0)))
         daily, counts, day = np.tile(past[self.daily.size :], (len(rt), 1)), np.empty(rt.shape), lags
+        rhythm = np.array(self._rhythm)
+        if (rhythm != 1).any() and rhythm.size > _RECENT_ROWS:  # Habits of reporting change.
+            recent = np.arange(rhythm.size - _RECENT_ROWS, rhythm.size)
+            found = weekday_factors(self._given.rows(recent), self._given.values[self.name][recent])
+            rhythm[recent] = found if (found != 1).any() else rhythm[recent]
         for row, (begin, end) in enumerate(spans - self.daily.size + lags):
             while day < end:
                 daily[:, day] = np.minimum(
@@ -138,9 +144,6 @@ class Incidence:
                 )
                 day += 1
             same_weekday = np.flatnonzero((self.data.times - problem.horizon.times[row]) % 7 == 0)
-            factor = self._rhythm[same_weekday[-1]] if same_weekday.size else 1.0
-            mean = daily[:, begin:end].sum(axis=1) * factor
-            counts[:, row] = add_noise(mean)
-            if factor > 0.05:
-                daily[:, begin:end] *= (counts[:, row] / (mean + TINY))[:, None]
+            factor = rhythm[same_weekday[-1]] if same_weekday.size else 1.0
+            counts[:, row] = add_noise(daily[:, begin:end].sum(axis=1) * factor)
         return as_observed(problem, {self.name: counts}, [self.name])

@@ -37,8 +37,7 @@ class Walk:
         near, far, reach = np.zeros(_SIZE), self._jump * _DECAY**distances, int(_REACH * (drift / STEP + 1))
         near[:reach] = (1 - chance) * ive(distances[:reach], (drift / STEP) ** 2)
         half = near[near > _NEGLIGIBLE * far]
-        self._near, self._by_distance = np.append(half[:0:-1], half), near + far
-        running = self._by_distance.cumsum()
+        self._near, running = np.append(half[:0:-1], half), (near + far).cumsum()
         self._staying = running + running[::-1] - running[0]  # The share of a step that ends on the grid.
 
     def filter(self, evidence: Array) -> Array:
@@ -52,16 +51,6 @@ class Walk:
 
     def smooth(self, filtered: Array, evidence: Array) -> Array:
         return _smooth(filtered, evidence, self._near, self._jump, self._staying)
-
-    def wander(self, last: Array, rows: int, samples: int, rng: np.random.Generator) -> Array:
-        """(samples, rows) of Rt, going on from its last posterior."""
-        indices = np.arange(_SIZE)
-        moves = self._by_distance[np.abs(indices - indices[:, None])] / self._staying[:, None]
-        states, thresholds, paths = rng.choice(_SIZE, samples, p=last / last.sum()), moves.cumsum(axis=1), []
-        for _ in range(rows):
-            states = (thresholds[states, :-1] < rng.random((samples, 1))).sum(axis=1)
-            paths.append(_RT[states])
-        return np.column_stack(paths)
 
 
 def evidence_of(counts: Array, exposure: Array, size: float) -> tuple[Array, Array]:

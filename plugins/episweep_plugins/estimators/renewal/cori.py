@@ -4,7 +4,7 @@ import numpy as np
 
 from episweep import Estimate, Problem
 from episweep_plugins._types import Array, Count, Positive
-from episweep_plugins.estimators._forecast import SAMPLES
+from episweep_plugins.estimators._future import SAMPLES
 from episweep_plugins.estimators.renewal._base import RenewalEstimator
 from episweep_plugins.estimators.renewal._incidence import Incidence
 

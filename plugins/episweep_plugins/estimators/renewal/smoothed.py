@@ -6,12 +6,13 @@ from numpy.typing import NDArray
 
 from episweep import Curve, Estimate, Problem
 from episweep_plugins._types import Array, Positive
-from episweep_plugins.estimators._forecast import SAMPLES
+from episweep_plugins.estimators._future import SAMPLES, growth_paths
 from episweep_plugins.estimators.renewal._base import RenewalEstimator, known_delay
 from episweep_plugins.estimators.renewal._incidence import Incidence
 from episweep_plugins.estimators.renewal._infections import by_infection
 
 _MIXED = 100  # Nowcasts, over which the likelihood of an incomplete row is averaged.
+_NEGLIGIBLE = 0.1  # A nowcast's variance, as a share of the counts' own.
 _FEWEST_TRUSTED = 10
 _CLEARLY_UNDER_WAY = 30  # Cases on the first day.
 _LEAST_EXPOSURE = 1e-6
@@ -75,6 +76,7 @@ class Renewal(RenewalEstimator):
         evidence = evidence_of(incidence.counts[rows], exposure[rows], size)[0]
         if nowcasts is not None:
             remarks.append("the last counts are nowcasts")
+        if nowcasts is not None and np.log1p(nowcasts).var(axis=0).max() > _NEGLIGIBLE / size:
             last = min(nowcasts.shape[1], rows.size)
             evidence[-last:] = _over_nowcasts([read(last=each) for each in nowcasts[:_MIXED]], last, size)
         posteriors = walk.smooth(walk.filter(evidence), evidence)
@@ -91,8 +93,11 @@ class Renewal(RenewalEstimator):
         parts["curves"][incidence.name] = fitted
         forecast = {}
         if problem.horizon is not None:
-            paths = walk.wander(posteriors[-1], problem.horizon.times.size, SAMPLES, rng)
-            forecast = incidence.forecast(problem, paths, lambda mean: COUNTS.sample(mean, size, rng))
+            centres = posteriors[exposure[rows] > 0] @ LOG_RT
+            spread = float(np.sqrt(max(posteriors[-1] @ LOG_RT**2 - (posteriors[-1] @ LOG_RT) ** 2, 0)))
+            times = incidence.data.times[rows][exposure[rows] > 0]
+            rt = _future_rt(times, centres, spread, problem.horizon.times, generation, rng)
+            forecast = incidence.forecast(problem, rt, lambda mean: COUNTS.sample(mean, size, rng))
         return Estimate(
             **parts,
             forecast=forecast,
@@ -144,3 +149,18 @@ def _over_nowcasts(completed: list[Incidence], rows: int, size: float) -> Array:
     evidence, peaks = map(np.array, zip(*found, strict=True))
     mixed = (evidence * np.exp(peaks - peaks.max(axis=0))[..., None]).mean(axis=0)
     return np.asarray(mixed / mixed.max(axis=1, keepdims=True))
+
+
+def _future_rt(
+    times: Array, logs: Array, spread: float, ahead: Array, generation: Array, rng: np.random.Generator
+) -> Array:
+    """(samples, ahead), from the last week's Rt on, as a single day's follows habits of reporting."""
+    days = np.arange(times[-1], times[0] - 1e-9, -1.0)[::-1]
+    daily = np.interp(days, times, logs)[min(int(np.searchsorted(generation.cumsum(), 0.9)), days.size - 1) :]
+    week = min(7, daily.size) if np.median(np.diff(times)) == 1 else 1
+    # Over the mean generation interval, log Rt is about the growth rate.
+    interval = float(np.arange(generation.size) @ generation)
+    growth = np.convolve(daily, np.ones(week) / week, "valid") / interval
+    first = growth[-1] + spread / interval / np.sqrt(week) * rng.standard_normal(SAMPLES)
+    distances = np.maximum(np.round(ahead - times[-1]).astype(int), 1)
+    return np.exp(interval * growth_paths(growth, int(distances.max()), rng, first)[:, distances - 1])

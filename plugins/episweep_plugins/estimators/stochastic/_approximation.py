@@ -39,7 +39,7 @@ class Approximation:
 
     def predict(self, z: Array) -> tuple[Array, Array]:
         """For (sets, z): each row's mean and variance, given the rows before."""
-        return self._filter.predict(*self._arguments(z))
+        return self._filter.predict(*self.arguments(z))
 
     def linearise(self, z: Array, tolerance: float) -> tuple[float, Array, Array]:
         """Fisher scoring for normal errors whose mean and variance both depend on z: two residuals a row."""
@@ -77,8 +77,8 @@ class Approximation:
         The bands hold the states' and the unknowns' uncertainty.
         """
         sets = z + self._nudges[: self._count + 1]
-        points = self._arguments(sets)[0]
-        paths, spreads = self._filter.smooth(*self._arguments(sets))
+        points = self.arguments(sets)[0]
+        paths, spreads = self._filter.smooth(*self.arguments(sets))
         is_after_start = self._filter.times >= self.problem.system.t0
         times, paths, spread = (
             self._filter.times[is_after_start],
@@ -110,7 +110,7 @@ class Approximation:
                 curves[name] = Curve(times, values, values - half, values + half)
         return curves
 
-    def _arguments(self, z: Array) -> tuple[Array, Array, Array]:
+    def arguments(self, z: Array) -> tuple[Array, Array, Array]:
         x = self.transform.decode(z)[0]
         variances = np.maximum(x[:, self._count :], 0)
         return x[:, : self._count], self.variances.noise(variances), self.variances.errors(variances)

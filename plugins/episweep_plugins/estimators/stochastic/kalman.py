@@ -8,6 +8,7 @@ import numpy as np
 from episweep import ConfigError, Estimate, Estimator, Problem, Regions
 from episweep.stats import Block, Descent, is_patterned, pool, profile
 from episweep_plugins._types import Array, Count
+from episweep_plugins.estimators.stochastic._ahead import forecast
 from episweep_plugins.estimators.stochastic._approximation import Approximation
 from episweep_plugins.estimators.stochastic._people import unmet_people
 
@@ -59,7 +60,7 @@ class Kalman(Estimator):
         if self.intervals == "profile":
             dof = max(counted.observed.size - best.z.size, 1)
             best, intervals = profile(counted, transform, approximation.linearise, best, dof=dof)
-        return self._estimate(problem, approximation, best, approximation.covariance(best), intervals)
+        return self._estimate(problem, approximation, best, approximation.covariance(best), intervals, rng)
 
     @np.errstate(all="ignore")
     def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
@@ -73,7 +74,7 @@ class Kalman(Estimator):
             best, count = joint.fits[name], len(problem.unknowns)
             best.converged = joint.common.status == "ok"
             estimates[name] = self._estimate(
-                problem, each[name], best, joint.covariances[name][:count, :count], {}
+                problem, each[name], best, joint.covariances[name][:count, :count], {}, rng
             )
         return estimates
 
@@ -84,6 +85,7 @@ class Kalman(Estimator):
         best: Descent,
         covariance: Array,
         intervals: dict[str, tuple[float, float]],
+        rng: np.random.Generator,
     ) -> Estimate:
         """`covariance` is of the unknowns' z."""
         transform, count = approximation.transform, len(problem.unknowns)
@@ -106,6 +108,7 @@ class Kalman(Estimator):
             covariance=np.pad(covariance * slopes * slopes[:, None], (0, len(last))),
             dof=max(approximation.problem.observed.size - best.z.size, 1),
             curves=approximation.predicted_curves(best.z) | smoothed,
+            forecast=forecast(problem, approximation, self._varying, best.z, covariance, rng),
             traces={"loss": best.costs},
             diagnostics={"log_likelihood": -best.cost, "aic": 2 * (best.cost + best.z.size), **noise},
         )
