@@ -4,6 +4,7 @@ import errno
 import os
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from episweep._config.arguments import Parser, study_arguments
 from episweep._errors import ConfigError
@@ -73,6 +74,28 @@ def _report(arguments: Sequence[str]) -> int:
         )
     folder.gather()
     print(printable(f"Report: {write_report(folder)}"))
+    return 0
+
+
+def _export(arguments: Sequence[str]) -> int:
+    from episweep._commands.exporting import export
+    from episweep._results.folder import Folder
+
+    parser = Parser(
+        "episweep export", description="Write the forecasts as a hubverse hub's model-output files."
+    )
+    parser.add_argument("DIR")
+    parser.add_argument("--to", type=Path, help="default: DIR/model-output")
+    parser.add_argument(
+        "--target", help="the hub's name for it, such as 'wk inc flu hosp'; default: the observable"
+    )
+    parser.add_argument("--location", default="all", help="for data without regions")
+    parser.add_argument("--first-horizon", type=int, default=0, help="that of the first row after the origin")
+    options = parser.parse_args(arguments)
+    folder = Folder(options.DIR)
+    to = options.to or folder.path / "model-output"
+    written = export(folder, to, options.target, options.location, options.first_horizon)
+    print(printable(f"Wrote {len(written)} files to {to}"))
     return 0
 
 
@@ -151,6 +174,7 @@ _COMMANDS: dict[str, Callable[[Sequence[str]], int]] = {
     "list": _list,
     "read": _read,
     "report": _report,
+    "export": _export,
     "sync": _sync,
     "ui": _ui,
     "check": _check,

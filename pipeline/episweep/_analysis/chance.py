@@ -11,7 +11,6 @@ from episweep._arrays import Array
 from episweep._errors import ConfigError
 from episweep._problem.estimate import Estimate
 from episweep._problem.problem import Problem
-from episweep._system.dynamics import Dynamics
 from episweep.stats import Likelihood, UnsuitableData, invert
 
 REMARK = (
@@ -63,6 +62,8 @@ def is_too_sure(problem: Problem, estimate: Estimate, by_likelihood: bool) -> bo
 def _variances(problem: Problem, point: Array, sums: Array) -> Array:
     """Of each of the (sums, rows) of the data, under demographic noise."""
     from scipy.linalg import expm
+
+    from episweep._system.dynamics import Dynamics
 
     system, model, readout = (
         problem.system.with_values(problem.named(point)),

@@ -23,7 +23,9 @@ def fitted_curves(problem: Problem, estimate: Estimate, like: Observations) -> d
         for name, samples in estimate.forecast.items():
             low, middle, high = np.quantile(samples, [0.025, 0.5, 0.975], axis=0)
             ahead = Curve(problem.horizon.times, middle, low, high, ["forecast"] * middle.size)
-            curves[name] = _joined(curves[name], ahead) if name in curves else ahead
+            curves[name] = _joined(
+                curves.get(name) or Curve(like.times, np.full(like.times.size, np.nan)), ahead
+            )
     return curves
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from episweep._analysis.scenarios import Scenarios
 from episweep._config.registry import Plugin, registry
 from episweep._config.settings import Settings
 from episweep._data.completion import completed
@@ -25,7 +26,7 @@ from episweep._setup.systems import configured_system
 from episweep._validation import build, default_of
 from episweep.stats import UnsuitableData
 
-NOISE, GUESS, FIT, GENERATE = range(4)
+NOISE, GUESS, FIT, GENERATE, SCENARIO = range(5)
 
 
 class Cell:
@@ -52,6 +53,7 @@ class Cell:
         model = self.config["model"] | {"declaration": identity(settings.model.declaration)}
         self.id = f"{self.estimator.name}-{digest(self.config | {'model': model})[:10]}"
         self.model_file = ""  # Where the declaration was read from, if from model.path.
+        self.scenarios: Scenarios | None = None
 
     @cached_property
     def dataset(self) -> Dataset:
@@ -65,7 +67,7 @@ class Cell:
 
     @cached_property
     def hindsight(self) -> Observations | None:
-        """The data without data.as_of, to write beside a forecast. No estimator or metric gets these."""
+        """The data without data.as_of, by which a forecast is judged. No estimator gets these."""
         if self.config["data"].get("as_of") is None:
             return None
         generator = registry().create("data", {**self.settings.data, "as_of": None})
@@ -98,6 +100,11 @@ class Cell:
         self.cautions = cautions(self.problem, self.settings, is_simulated) if estimator.needs.model else []
         if any(self.settings.fit.priors.values()) and not estimator.takes_priors:
             self.cautions.append(f"{estimator.name} takes no priors, so fit.priors has no effect")
+        if wanted := {name: changes for name, changes in self.settings.scenarios.items() if changes}:
+            if estimator.needs.model:
+                self.scenarios = Scenarios(self.problem, wanted)
+            else:
+                self.cautions.append(f"{estimator.name} fits no model, so it gives no scenarios")
         self.fears_chance = estimator.is_deterministic and (self.noise.is_process or not is_simulated)
         ignored = unhonoured(estimator.needs, estimator.takes_likelihoods, self.problem)
         try:
@@ -175,6 +182,8 @@ class Cell:
         sections = [self.config.get(key) for key in ("estimator", "noise", "reporting", "streams")]
         named = list(map(_file_digest, _texts([*sections, self.settings.model.declaration.get("streams")])))
         plugins = [(plugin.version, plugin.code) for plugin in self.plugins]
+        if self.settings.forecast.origins or self.settings.forecast.ahead:  # Later rows change the scores.
+            named += map(_file_digest, _texts(self.config["data"].get("path")))
         return digest([self.config, self.data_hash, named, own_code(), plugins])
 
 

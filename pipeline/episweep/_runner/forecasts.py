@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from episweep._arrays import Array
+from episweep._data.horizon import values_at
 from episweep._problem.outcome import Fit
 from episweep._runner.cell import Cell
 
@@ -15,7 +16,7 @@ QUANTILES = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)  # Those
 def forecast_rows(cell: Cell, fit: Fit) -> Iterator[list[Any]]:
     data, estimate, settings = fit.observations, fit.estimate, cell.settings.forecast
     seen = cell.problem.observations.times.size
-    origin = float(data.times[seen - 1]) if data.as_of is None or seen < data.times.size else data.as_of
+    origin = float(data.times[seen - 1]) if data.as_of is None or settings.days else data.as_of
     for name in dict.fromkeys([*estimate.nowcast, *estimate.forecast]):
         last, ahead = estimate.nowcast.get(name), estimate.forecast.get(name)
         parts = [np.asarray(part) for part in (last, ahead) if part is not None]
@@ -29,7 +30,7 @@ def forecast_rows(cell: Cell, fit: Fit) -> Iterator[list[Any]]:
         days = settings.sum_days if stream.counts and not stream.is_total else None
         skipped = min(int(np.searchsorted(times, earliest - (days or 0))), known.size)
         paths = np.hstack([np.tile(known[skipped:], (count, 1)), *(part[:count] for part in parts)])
-        final = _final_values(cell, fit, name, times)
+        final = _final_values(cell, fit, name)
         for row in np.flatnonzero(times >= earliest).tolist():
             first = row if days is None else int(np.searchsorted(times, times[row] - days, side="right"))
             if days is not None and data.periods[first, 0] > times[row] - days:
@@ -46,8 +47,8 @@ def forecast_rows(cell: Cell, fit: Fit) -> Iterator[list[Any]]:
                 yield [cell.estimator.name, *where, quantile, value, final[first : row + 1].sum()]
 
 
-def _final_values(cell: Cell, fit: Fit, name: str, times: Array) -> Array:
-    """What the whole file holds at these times."""
+def _final_values(cell: Cell, fit: Fit, name: str) -> Array:
+    """What the whole file holds for the fit's rows."""
     data, later = fit.observations, cell.hindsight
     if later is None:
         return (
@@ -55,6 +56,4 @@ def _final_values(cell: Cell, fit: Fit, name: str, times: Array) -> Array:
             if name in data.reports
             else data.values[name]
         )
-    shift = (later.origin - data.origin).days if later.origin and data.origin else 0
-    found = dict(zip((later.times + shift).tolist(), later.values[name].tolist(), strict=True))
-    return np.array([found.get(time, np.nan) for time in times.tolist()])
+    return values_at(later, name, data)

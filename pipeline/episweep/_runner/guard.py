@@ -64,7 +64,11 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
         raise ValueError(f"the status must be one of {', '.join(get_args(Status))}, and the message a string")
     if not isinstance(estimate.parameters, Mapping):
         raise TypeError("Estimate.parameters must map names to numbers; problem.named(vector) makes one")
-    if estimate.status == "ok" and problem.unknowns and not (estimate.parameters or estimate.curves):
+    if (
+        estimate.status == "ok"
+        and problem.unknowns
+        and not (estimate.parameters or estimate.curves or estimate.forecast)
+    ):
         raise ValueError("the estimate has neither parameters nor curves")
     for name, value in estimate.parameters.items():
         if not math.isfinite(value):

@@ -122,6 +122,9 @@ def _add_up(whole: Scored) -> None:
         values = np.array([part.metrics[name] for part in parts if name in part.metrics])
         is_root = name.startswith("rmse.")
         whole.metrics[name] = float(np.sqrt(np.mean(values**2)) if is_root else values.mean())
+    if whole.metrics.get("wis_baseline"):
+        whole.metrics["relative_wis"] = whole.metrics["wis"] / whole.metrics["wis_baseline"]
+        whole.metrics["forecast_targets"] = sum(part.metrics.get("forecast_targets", 0.0) for part in parts)
     if "seconds" in whole.metrics:
         whole.metrics["seconds"] = float(np.mean([fit.seconds for fit in whole.outcome.fits]))
     for name in dict.fromkeys(name for part in parts for name in part.scores):

@@ -15,16 +15,18 @@ from episweep._analysis import chance
 from episweep._analysis.inference import Inference
 from episweep._analysis.truth import true_values
 from episweep._arrays import settle
+from episweep._data.horizon import extended
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Estimate
 from episweep._problem.outcome import Fit, Outcome
 from episweep._problem.problem import Problem
-from episweep._runner.cell import FIT, GUESS, NOISE, Cell
+from episweep._runner.cell import FIT, GUESS, NOISE, SCENARIO, Cell
 from episweep._runner.guard import FAULTS, checked, time_limit
 from episweep._runner.scoring import Scored, add_metrics
 from episweep.stats import UnsuitableData
 
 _WARM_UP_TOLERANCE = 1e-3
+_NO_FORECAST = "this fit gives no forecast (use estimator=ensemble)"
 
 
 def run_cell(cell: Cell, advance: Callable[[], object] = lambda: None) -> Scored:
@@ -52,7 +54,10 @@ def run_cell(cell: Cell, advance: Callable[[], object] = lambda: None) -> Scored
 def blank(cell: Cell, inference: Inference) -> Scored:
     """An outcome that has no fits yet."""
     dataset, problem = cell.dataset, cell.problem
-    outcome = Outcome(dataset, cell.noise, cell.estimator, problem, *true_values(dataset, problem), [])
+    truth, true_curves = true_values(dataset, problem)
+    if cell.scenarios and dataset.truth:
+        truth |= cell.scenarios.true_values(dataset.truth)
+    outcome = Outcome(dataset, cell.noise, cell.estimator, problem, truth, true_curves, [])
     return Scored(outcome, (*problem.unknowns, *inference.derived.names))
 
 
@@ -112,6 +117,11 @@ def finish(
     estimate, undetermined, on_bound = inference.complete(estimate)
     if cell.fears_chance and chance.is_too_sure(problem, estimate, cell.estimator.takes_likelihoods):
         settle(estimate, message="; ".join(filter(None, [estimate.message, chance.REMARK])))
+    if cell.scenarios:
+        keeps_curves = replicate < cell.settings.series_replicates
+        estimate = cell.scenarios.added_to(estimate, cell.stream(replicate, SCENARIO), keeps_curves)
+    if cell.settings.forecast.ahead and estimate.status == "ok" and not estimate.forecast:
+        settle(estimate, message="; ".join(filter(None, [estimate.message, _NO_FORECAST])))
     if replicate >= max(cell.settings.series_replicates, 1):
         settle(estimate, draws={}, nowcast={}, traces={}, figures={})  # Never written, and large.
     return Fit(estimate, observations, seconds, undetermined, on_bound)
@@ -126,6 +136,8 @@ def pose_replicate(cell: Cell, replicate: int) -> tuple[Problem, Observations]:
     start = {
         name: min(max(guess[name], low), high) for name, (low, high) in base.bounds.items() if name in guess
     }
+    if base.horizon is not None and cell.settings.forecast.ahead:
+        noisy = extended(noisy, base.horizon, cell.hindsight)
     return base._replicate(cell.shown(seen), start | dict(base.start)), noisy
 
 

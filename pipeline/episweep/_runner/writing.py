@@ -230,7 +230,11 @@ def _result_rows(cell: Cell, scored: Scored, without: Collection[str] = ()) -> I
     usual = next((fit.estimate.parameters for fit in outcome.fits if fit.estimate.parameters), scored.names)
     for replicate, fit in enumerate(outcome.fits):
         estimate = fit.estimate
-        names = estimate.parameters or (estimate.curves if estimate.status == "ok" else usual) or [""]
+        names = (
+            estimate.parameters
+            or (estimate.curves or estimate.forecast if estimate.status == "ok" else usual)
+            or [""]
+        )
         for name in (name for name in names if name not in without):
             value = estimate.parameters.get(name, math.nan)
             yield [
@@ -293,7 +297,7 @@ def _series_rows(outcome: Outcome, fit: Fit, fitted: Mapping[str, Curve]) -> Ite
         ):
             row = row_of.get(time)
             known = [
-                None if row is None or name not in source else source[name][row]
+                None if row is None or row >= len(source.get(name, ())) else source[name][row]
                 for source in (truths, data.values)
             ]
             yield [name, time, data.date(time), value, lower, upper, *known, flag, spread]

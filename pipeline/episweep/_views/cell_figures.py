@@ -58,7 +58,14 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
             if name in curves:
                 draw_curve(axes, data, curves[name], colour)
             if name in truths:
-                axes.plot(time_axis(data, data.times), truths[name], "--", color="black", lw=1, label="truth")
+                axes.plot(
+                    time_axis(data, outcome.dataset.observations.times),
+                    truths[name],
+                    "--",
+                    color="black",
+                    lw=1,
+                    label="truth",
+                )
             if name == "Rt":
                 axes.axhline(1, color="#999999", lw=0.7)
                 _frame_rt(axes, curves[name], truths.get(name))

@@ -15,6 +15,7 @@ from rich.table import Table
 
 from episweep._results.record import CellName, Record, describe_cells, regional_names
 from episweep._text import printable
+from episweep._views.backtests import Backtest, backtests
 
 _MOST_CELLS = 40
 _MOST_DETAILED_CELLS = 8  # A larger study shows the main estimates and one remark per cell.
@@ -120,9 +121,14 @@ def print_summary(records: list[Record], path: Path, out: Console) -> None:
     scenarios: dict[str, list[Record]] = {}
     brief = len(records) > _MOST_DETAILED_CELLS
     most_remarks = 1 if brief else _MOST_REMARKS
-    shown = records
-    if len(records) > _MOST_CELLS:  # What went wrong comes first in a study too long to show.
-        shown = sorted(records, key=lambda record: record.status != "failed")[:_MOST_CELLS]
+    ranked = backtests(records)
+    apart = {record.cell for each in ranked for standing in each.standings for record in standing.cells}
+    shown = listed = [record for record in records if record.cell not in apart or record.status == "failed"]
+    for backtest in ranked:
+        say(f"\n{backtest.name}\n".rstrip("\n") + f"\nBacktest over {backtest.origins} origins", "bold")
+        out.print(_ranking(backtest))
+    if len(listed) > _MOST_CELLS:  # What went wrong comes first in a study too long to show.
+        shown = sorted(listed, key=lambda record: record.status != "failed")[:_MOST_CELLS]
     for record in shown:
         scenarios.setdefault(names[record.cell].scenario, []).append(record)
     for scenario, cells in scenarios.items():
@@ -139,7 +145,7 @@ def print_summary(records: list[Record], path: Path, out: Console) -> None:
             for remark in remarks(record)[:most_remarks]:
                 say(f"{names[record.cell].method}{status}: {remark}", "yellow")
     counts = ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in records).items())
-    more = f" The first {_MOST_CELLS} are shown." if len(records) > _MOST_CELLS else ""
+    more = f" The first {_MOST_CELLS} are shown." if len(listed) > _MOST_CELLS else ""
     say(f"\nCells: {counts or 'none finished'}.{more} {mixed_versions(records)}".rstrip())
     say(f"Results: {path}")
 
@@ -182,6 +188,22 @@ def _table(cells: list[Record], names: dict[str, CellName], brief: bool) -> Tabl
         table.add_column(column, overflow="fold")
     for row in rows:
         table.add_row(*(printable(row[column]) for column in used))
+    return table
+
+
+def _ranking(backtest: Backtest) -> Table:
+    caption = "Skill is the weighted interval score over that of no change; lower is better."
+    table = Table(
+        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, caption=caption, caption_justify="left"
+    )
+    for column in ("method", "skill", "on the log scale", "in the 95% interval", "targets"):
+        table.add_column(column, overflow="fold")
+    for each in backtest.standings:
+        covered = each.mean("forecast_coverage_95")
+        skills = number(each.skill(), 2), number(each.skill("wis_log"), 2)
+        table.add_row(
+            printable(each.method), *skills, "" if covered is None else f"{covered:.0%}", str(each.targets)
+        )
     return table
 
 

@@ -14,8 +14,10 @@ from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
 from episweep._results.record import CellName, Record, describe_cells, regional_names
 from episweep._results.tables import read_table
+from episweep._views.backtests import backtests
 from episweep._views.drawing import PALETTE, render
 from episweep._views.report import charts
+from episweep._views.report.forecast_charts import backtest_charts
 from episweep._views.report.ranking import LEAST_PAIRS, LEVEL, Board, leaderboard
 from episweep._views.report.window_map import window_maps
 from episweep._views.terminal import interval, mixed_versions, number, remarks, with_interval
@@ -43,7 +45,11 @@ class Scenario:
 def write_report(folder: Folder) -> Path:
     manifest, records = folder.manifest(), folder.records()
     names = describe_cells(records)
-    scenarios = _scenarios(folder, records)
+    ranked_together = backtests(records)
+    apart = {
+        record.cell for each in ranked_together for standing in each.standings for record in standing.cells
+    }
+    scenarios = _scenarios(folder, [r for r in records if r.cell not in apart or r.status == "failed"], names)
     colours = _colours(records, names)
     real = [
         scenario for scenario in scenarios if not any(board.measure == "error" for board in scenario.boards)
@@ -87,6 +93,9 @@ def write_report(folder: Folder) -> Path:
         level=LEVEL,
         least_pairs=LEAST_PAIRS,
         maps=maps,
+        backtests=[
+            (each, list(map(render, backtest_charts(folder, each, colours)))) for each in ranked_together
+        ],
         noise_charts=list(map(render, _noise_charts(records, scenarios, colours))),
         time_charts=list(map(render, _time_charts(scenarios, colours))),
         real_charts=list(map(render, _real_charts(folder, real, colours))),
@@ -99,9 +108,10 @@ def write_report(folder: Folder) -> Path:
     return path
 
 
-def _scenarios(folder: Folder, records: list[Record]) -> list[Scenario]:
+def _scenarios(folder: Folder, records: list[Record], names: dict[str, CellName]) -> list[Scenario]:
     scenarios: dict[str, Scenario] = {}
-    for record, (method, name) in zip(records, describe_cells(records).values(), strict=True):
+    for record in records:
+        method, name = names[record.cell]
         scenarios.setdefault(name, Scenario(name)).methods[method] = record
     for scenario in scenarios.values():
         metrics = [record.metrics for record in scenario.methods.values()]
