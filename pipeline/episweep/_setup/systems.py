@@ -63,10 +63,19 @@ def configured_system(settings: Settings, dataset: Dataset | None) -> System:
         values[RAMP] = settings.lockdown.ramp
     if dataset is None:
         fixed = {name: value for name, value in settings.fit.fixed.items() if isinstance(value, float)}
+        for name in fixed.keys() & set(model.parameters):
+            check_inside(f"fit.fixed.{name}", fixed[name], system.bounds(name))
         seeds = {initial_name(name): size for name, size in plain_initial.items()} if model._strata else {}
         values = declaration.example.parameters | seeds | fixed | values
     values |= _people(settings, declaration, model, dataset)
     return system.with_values({name: value for name, value in values.items() if name in system.quantities})
+
+
+def check_inside(setting: str, value: float, bounds: tuple[float, float]) -> None:
+    if not (bounds[0] <= value <= bounds[1] and math.isfinite(value)):
+        raise ConfigError(
+            f"{setting}={value:g} is outside its range. Choose a value from {bounds[0]:g} to {bounds[1]:g}."
+        )
 
 
 def expanded(names: list[str], model: Model) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from episweep._config.settings import FitSettings
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
-from episweep._setup.systems import as_time, expanded
+from episweep._setup.systems import as_time, check_inside, expanded
 from episweep._system.priors import Prior, split_prior
 from episweep._system.quantities import NOT_NEGATIVE, Kind, Quantity
 from episweep._system.streams import DISPERSIONS, FRACTION, of_stream
@@ -30,13 +30,16 @@ class Unknowns:
         self._dispersions = {of_stream(d, s) for d in DISPERSIONS.values() if d for s in streams} - set(
             system.names
         )
+        self._dispersions |= {
+            sd for name in system.observables if isinstance(sd := system.stream(name).sd, str)
+        }
         self._all_fixed = {
             name: as_time(value, observations.origin, f"fit.fixed.{name}")
             for name, value in _given(fit.fixed).items()
         }
         self.fixed = {name: value for name, value in self._all_fixed.items() if name not in self._dispersions}
         for name, value in self.fixed.items():
-            _check_inside(f"fit.fixed.{name}", value, self._natural_bounds(name))
+            check_inside(f"fit.fixed.{name}", value, self._natural_bounds(name))
         wanted = [*self._parameters(), *system.factors, *self._also()]
         self.names = [name for name in dict.fromkeys(wanted) if name not in self.fixed]
 
@@ -53,7 +56,7 @@ class Unknowns:
         }
         for name, given in self._of_unknowns(self._fit.start, "fit.start").items():
             start[name] = as_time(given, self._observations.origin, f"fit.start.{name}")
-            _check_inside(f"fit.start.{name}", start[name], bounds[name])
+            check_inside(f"fit.start.{name}", start[name], bounds[name])
         return start
 
     def priors(self) -> dict[str, Prior]:
@@ -185,10 +188,3 @@ class Unknowns:
 def _given(section: Mapping[str, Any]) -> dict[str, Any]:
     """A null takes a preset's entry away."""
     return {name: value for name, value in section.items() if value is not None}
-
-
-def _check_inside(setting: str, value: float, bounds: Bounds) -> None:
-    if not (bounds[0] <= value <= bounds[1] and math.isfinite(value)):
-        raise ConfigError(
-            f"{setting}={value:g} is outside its range. Choose a value from {bounds[0]:g} to {bounds[1]:g}."
-        )

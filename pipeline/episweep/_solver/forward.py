@@ -22,6 +22,10 @@ from episweep._solver.tableau import (
 
 # As shares of the whole span. A longer step could pass over a short pulse in a formula unseen.
 _FIRST_STEP, _LONGEST_STEP = 1e-3, 1 / 8
+_LOOK_EVERY = 2048  # Steps, at whether the rest will fit into the limit.
+# The step times the fastest rate, from which stability and not accuracy holds it back (Hairer et al., IV.2).
+_STABILITY_LIMIT, _TEST_EVERY = 2.0, 32
+_IMPLICIT_COST, _IMPLICIT_STEPS = 8, 50  # One implicit step in explicit ones; and its steps beyond the rows.
 _STRETCH = 1.01  # A step grows by this much rather than leave a sliver before a breakpoint.
 
 
@@ -34,6 +38,18 @@ def _stage_point(stage: int, step: float, y: Array, k: Array, trial: Array) -> N
         trial[i] = (
             y[i] + (a0 * k[0, i] + a1 * k[1, i] + a2 * k[2, i]) + (a3 * k[3, i] + a4 * k[4, i] + a5 * k[5, i])
         )
+
+
+@inner
+def _is_stiff(k: Array, y: Array, floor: float) -> bool:
+    """The last two stages share their time, so their slopes differ by the Jacobian times their distance."""
+    slopes = distance = 0.0
+    for i in range(y.size):
+        apart, size = 0.0, abs(y[i]) + floor
+        for stage in range(6):
+            apart += (STAGES[6, stage] - STAGES[5, stage]) * k[stage, i]
+        slopes, distance = slopes + ((k[6, i] - k[5, i]) / size) ** 2, distance + (apart / size) ** 2
+    return slopes > _STABILITY_LIMIT**2 * distance
 
 
 @jit
@@ -69,7 +85,7 @@ def integrate(
                 out[row * n + i, j] = y[j * n + i]
         row += 1
 
-    t, h, attempts, steps = t0, _FIRST_STEP * (grid[-1] - t0), 0, 0
+    t, h, attempts, steps, was_stiff = t0, _FIRST_STEP * (grid[-1] - t0), 0, 0, False
     while t < grid[-1]:
         begin, end = t, next_breakpoint(t, grid[-1], layout, values, table)
         enter_segment(address, t, layout, values, table, wrt, y)
@@ -78,6 +94,9 @@ def integrate(
         while t < end:
             attempts += 1
             if attempts > MAX_STEPS + len(table):
+                return TOO_MANY_STEPS, steps
+            is_far_behind = attempts % _LOOK_EVERY == 0 and attempts * (grid[-1] - t0) > MAX_STEPS * (t - t0)
+            if is_far_behind and attempts > len(table):
                 return TOO_MANY_STEPS, steps
             if not t + h > t:
                 return NO_SOLUTION, steps
@@ -105,6 +124,13 @@ def integrate(
                 h = step * step_factor(error)
                 k[1:] = 0.0  # A zero weight does not cancel an overflow.
                 continue
+
+            if steps % _TEST_EVERY == 0 and not tape.size:
+                implicit_work = _IMPLICIT_COST * (_IMPLICIT_STEPS + grid.size - row + len(table))
+                is_stiff = grid[-1] - t > implicit_work * h and _is_stiff(k, y[:n], floor)
+                if is_stiff and was_stiff:
+                    return TOO_MANY_STEPS, steps
+                was_stiff = is_stiff
 
             reached = end if last else t + step
             if tape.size or (row < grid.size and grid[row] <= reached):

@@ -30,7 +30,7 @@ class Solver:
         if status == TOO_MANY_STEPS:
             from episweep._solver.stiff import integrate_stiff
 
-            return integrate_stiff(*arguments)
+            status = SOLVED if integrate_stiff(*arguments, out) else status
         if status != SOLVED:
             out.fill(np.nan)
         return out

@@ -31,7 +31,7 @@ DENSE = np.array(
 )
 
 SOLVED, TOO_MANY_STEPS, NO_SOLUTION = range(3)
-# About the work that a call of LSODA costs, so that giving up earlier or later would gain little.
+# Beyond this, the implicit method is quicker.
 MAX_STEPS = 50_000
 # The step's control, as in Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4.
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH, _ORDER = 0.9, 0.2, 8.0, 5
