@@ -9,6 +9,8 @@ SINGULAR = 1e-13  # Below this share of the largest eigenvalue, a direction hold
 
 def sandwich(bread: Array, meat: Array | float) -> Array:
     """bread @ meat @ bread.T, keeping infinite variances. A number in place of `meat` scales."""
+    if isinstance(meat, float) and meat > 0:
+        return bread * meat
     lost = np.isinf(bread)
     finite = np.where(lost, 0.0, bread)
     return np.where(lost, np.inf, finite @ meat @ finite.T if np.ndim(meat) else finite * meat)

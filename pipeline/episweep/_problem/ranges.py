@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from episweep._arrays import Array
 from episweep._system.quantities import Kind, Quantity
 from episweep._system.streams import FRACTION
 
@@ -15,6 +16,7 @@ Range = tuple[float, float]
 
 # A rate's turnovers of its compartment within the span of the data: at least 0.3, and at most two per row.
 _FEWEST_TURNOVERS, _MOST_TURNOVERS = 0.3, (100.0, 600.0)
+_BEYOND_KNOWN = 4  # The range also reaches so many times the fastest rate that is known.
 _AROUND_A_TIME = 0.1  # Of the span, to each side.
 _AROUND_A_SIZE = 30  # As a factor.
 _USUAL_SEED = 1e-4  # Of the population.
@@ -72,7 +74,16 @@ class _Scales:
         turnover = float(np.abs(slopes).max() / half)
         unit = self._duration * (turnover if 0 < turnover < math.inf else 1.0)
         high = float(np.clip(2.0 * self._problem.observations.times.size, *_MOST_TURNOVERS)) / unit
+        if model.has_flows:  # Over years, rows are far apart beside the known rates.
+            high = max(high, _BEYOND_KNOWN * self._fastest_known(half_full) * self._duration / unit)
         return -high if self._problem.bounds[name][0] < 0 else _FEWEST_TURNOVERS / unit, high
+
+    def _fastest_known(self, state: Array) -> float:
+        """The highest turnover among the flows that hold no unknown."""
+        system = self._problem.system
+        with np.errstate(all="ignore"):
+            rates = system.model.rates(system.t0, state, {"N": self._size, **system.values})
+        return float(np.max(rates[np.isfinite(rates)], initial=0.0) / state[0])
 
     def _initial_size(self, name: str) -> Range:
         problem = self._problem

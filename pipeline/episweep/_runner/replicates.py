@@ -18,10 +18,11 @@ from episweep._arrays import settle
 from episweep._data.horizon import extended
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Estimate
+from episweep._problem.incumbent import RUNNING, Incumbent
 from episweep._problem.outcome import Fit, Outcome
 from episweep._problem.problem import Problem
 from episweep._runner.cell import FIT, GUESS, NOISE, SCENARIO, Cell
-from episweep._runner.guard import FAULTS, checked, time_limit
+from episweep._runner.guard import FAULTS, TimeLimit, checked, time_limit
 from episweep._runner.scoring import Scored, add_metrics
 from episweep.stats import UnsuitableData
 
@@ -88,8 +89,7 @@ def _fit(cell: Cell, replicate: int, inference: Inference, scored: Scored) -> Fi
             scored.outcome = dataclasses.replace(scored.outcome, problem=problem)
         rng, began = cell.stream(replicate, FIT), time.perf_counter()
         try:
-            with time_limit(cell.settings.fit.time_limit):
-                estimate = cell.estimator.fit(problem, rng)  # 3. The estimator.
+            estimate = _within_the_limit(cell, problem, rng)  # 3. The estimator.
         finally:
             seconds = time.perf_counter() - began
         return finish(cell, replicate, problem, estimate, inference, observations, seconds)
@@ -97,6 +97,21 @@ def _fit(cell: Cell, replicate: int, inference: Inference, scored: Scored) -> Fi
         return Fit(Estimate(status="failed", message=str(reason)), observations, seconds)
     except FAULTS as error:
         return Fit(Estimate(status="failed", message=scored.note_fault(stage, error)), observations, seconds)
+
+
+def _within_the_limit(cell: Cell, problem: Problem, rng: np.random.Generator) -> Estimate:
+    if cell.settings.fit.time_limit is None:
+        return cell.estimator.fit(problem, rng)
+    token = RUNNING.set(best := Incumbent())
+    try:
+        with time_limit(cell.settings.fit.time_limit):
+            return cell.estimator.fit(problem, rng)
+    except TimeLimit as limit:
+        if not (found := {name: x for name, x in best.parameters.items() if name in problem.bounds}):
+            raise
+        return Estimate(found, "not_converged", f"this is the best point so far: {limit}")
+    finally:
+        RUNNING.reset(token)
 
 
 def finish(

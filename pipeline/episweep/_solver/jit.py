@@ -47,6 +47,12 @@ def inner(function: F) -> F:
     return cast(F, _cached(numba.njit(_nrt=False, forceinline=True, **_OPTIONS)(function), function))
 
 
+def summing(function: F) -> F:
+    """As `lean`, and free to add in any order, which lets the processor's vector units do it."""
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
+    return cast(F, _cached(numba.njit(_nrt=False, **options)(function), function))
+
+
 def callback(function: Callable[..., None]) -> Any:
     vector = types.CPointer(types.float64)
     signature = ((types.float64, vector, vector, vector), types.void)

@@ -85,6 +85,13 @@ class Readout:
         total: Array = np.sum([reader.transpose(part, solution, values) for reader, part in parts], axis=0)
         return total
 
+    def as_matrix(self, states: int, values: Mapping[str, Any]) -> tuple[Any, Array]:
+        from scipy import sparse
+
+        parts = [reader.as_matrix(self.grid.size * states, values) for reader in self.readers]
+        offsets = np.concatenate([np.full(matrix.shape[0], offset) for matrix, offset in parts])
+        return sparse.vstack([matrix for matrix, _ in parts], format="csr"), offsets
+
     def unstack(self, stacked: Array) -> Observations:
         """The vector as series again, with NaN in the rows that were left out."""
         table = np.full((len(self.rows), self._like.times.size), np.nan)

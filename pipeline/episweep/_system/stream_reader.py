@@ -143,6 +143,23 @@ class StreamReader:
         reported[:, 0] += self._baseline
         return reported
 
+    def as_matrix(self, size: int, values: Mapping[str, Any]) -> tuple[Any, float]:
+        """For a plain measure and known reporting: the sparse matrix and offset that `read` amounts to."""
+        from scipy import sparse
+
+        ((entry, subtracted),) = self.entries
+        matrix = _gathering(entry[:, None], np.ones(1), size)
+        if subtracted is not None:
+            matrix = matrix - _gathering(subtracted[:, None], np.ones(1), size)
+        if self._delayed is not None:
+            matrix = self._delayed @ matrix
+        matrix = sparse.diags_array(self._scaled(np.ones((matrix.shape[0], 1)), values)[:, 0]) @ matrix
+        if self._sum is not None:
+            matrix = self._sum @ matrix
+        return matrix if self._trials is None else sparse.diags_array(
+            self._trials[:, 0]
+        ) @ matrix, self._baseline
+
     def transpose(self, weights: Array, solution: Array, values: Mapping[str, Any]) -> Array:
         """The derivative of `weights @ read(solution)` by a solution of one column."""
         pull = weights[:, None] if self._trials is None else weights[:, None] * self._trials

@@ -12,6 +12,8 @@ from episweep.stats._pooling import Block, pool
 from episweep.stats._posterior import LogPosterior
 from episweep.stats._profiles import profile
 from episweep.stats._search import search
+from episweep.stats._squares import Squares
+from episweep.stats._starts import Starts
 from episweep.stats._transform import Transform
 
 __all__ = [
@@ -23,6 +25,8 @@ __all__ = [
     "LogPosterior",
     "Maximum",
     "Prior",
+    "Squares",
+    "Starts",
     "Transform",
     "UnsuitableData",
     "compiled",

@@ -5,10 +5,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from episweep._arrays import TINY, Array
+from episweep._problem.incumbent import RUNNING
+from episweep.stats._starts import Starts
 from episweep.stats._transform import LONGEST_STEP, Box, Transform
+from episweep.stats._trust_region import trust_region
 
 ACCURATE, ROUGH = 1e-9, 1e-4  # Tolerances of the solver.
+SCREENED, ROUGHLY, FINAL = range(3)  # The stages of a search.
 _ROUGH_STOP = 2.0
+# A fit that has not converged goes on by a trust region: its tolerance, and its multiple of the iterations.
+_PATIENT, _MORE, _FEWEST_TO_GO_ON = 1e-8, 3, 20
 _UNDAMPED, _FIRST_DAMPING, _LEAST_AFTER_A_POOR_STEP, _MOST_DAMPING = 1e-7, 0.1, 1e-5, 1e8
 _RELAX, _TIGHTEN, _TIGHTEN_AFTER_REFUSAL = 8, 3, 6  # Factors on the damping.
 _GOOD_GAIN = 0.25  # Of what the model expected.
@@ -32,6 +38,7 @@ class Descent:
     converged: bool
     residuals: Array
     jacobian: Array
+    starts: Starts | None = None  # Of the search that led here, if there was one.
 
     @property
     def cost(self) -> float:
@@ -57,6 +64,7 @@ def descend(
     rough = descend_in(
         box, linearise, z, tolerance=ROUGH, iterations=iterations, stop=_ROUGH_STOP, variance=variance
     )
+    offer(transform, rough.z, rough.cost, stage=FINAL)
     left = iterations + 1 - len(rough.costs)
     for start in (rough.z, z):
         fine = descend_in(
@@ -65,7 +73,29 @@ def descend(
         if math.isfinite(fine.cost):
             break
     fine.costs[:0] = rough.costs if left else rough.costs[:-1]
+    if math.isfinite(fine.cost) and not fine.converged and iterations >= _FEWEST_TO_GO_ON:
+        end, costs, converged, (_, residuals, jacobian) = trust_region(
+            lambda z: linearise(z, _PATIENT),
+            fine.z,
+            box.lower,
+            box.upper,
+            _MORE * iterations,
+            variance or math.inf,
+        )
+        if math.isfinite(costs[-1]):
+            fine = Descent(end, fine.costs + costs[1:], converged, residuals, jacobian)
+    offer(transform, fine.z, fine.cost, stage=FINAL)
     return fine
+
+
+def offer(transform: Transform, z: Array, cost: float, stage: int) -> None:
+    """Remember the best point so far, where a time limit may stop the fit."""
+    best = RUNNING.get()
+    if best is not None and math.isfinite(cost) and (-stage, cost) < best.rank:
+        best.parameters, best.rank = (
+            dict(zip(transform.names, transform.point(z).tolist(), strict=True)),
+            (-stage, cost),
+        )
 
 
 def descend_in(

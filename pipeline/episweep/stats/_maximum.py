@@ -62,7 +62,9 @@ class Maximum:
             covariance=np.pad(self.covariance, (0, self.dispersions.size)),
             dof=self.dof,
             traces={"loss": self.descent.costs},
-            diagnostics={"log_likelihood": self.log_likelihood, "aic": 2 * (count - self.log_likelihood)},
+            diagnostics={"log_likelihood": self.log_likelihood, "aic": 2 * (count - self.log_likelihood)}
+            | (self.descent.starts.diagnostics if self.descent.starts else {}),
+            figures=self.descent.starts.figures if self.descent.starts else {},
         )
 
 

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from episweep._arrays import TINY, Array
+from episweep._arrays import TINY, Array, copy_of
 from episweep._problem.problem import Problem
 from episweep._system.quantities import Kind, Quantity
 
@@ -120,6 +120,12 @@ class Transform:
         variances = [i for i, quantity in enumerate(quantities) if quantity.kind is Kind.VARIANCE]
         self._box = Box(self.lower, self.upper, straight, variances)
 
+    def _for(self, replicate: Problem) -> "Transform":
+        """The same coordinates with another replicate's start."""
+        other = copy_of(self)
+        other._start = dict(replicate.start)
+        return other
+
     def encode(self, x: Array) -> Array:
         if self._is_all_log:
             z: Array = np.log(x + self._shift)
@@ -141,10 +147,10 @@ class Transform:
 
     def start(self) -> Array:
         """The given start, and the middle of the search range where none is given."""
+        if len(self._start) == len(self.names):
+            return self.encode(np.array([self._start[name] for name in self.names]))
         given = np.array([self._start.get(name, np.nan) for name in self.names])
         missing = np.isnan(given)
-        if not missing.any():
-            return self.encode(given)
         return np.where(missing, self.ranges.mean(axis=0), self.encode(np.where(missing, 1.0, given)))
 
     def spread(self, count: int) -> Array:

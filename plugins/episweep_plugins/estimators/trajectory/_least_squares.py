@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from episweep import Estimate, Problem
-from episweep.stats import invert, is_patterned, varies_in_size
+from episweep.stats import Starts, invert, is_patterned, varies_in_size
 from episweep_plugins._covariance import sandwich
 from episweep_plugins._types import TINY, Array
 from episweep_plugins.estimators._forecast import from_covariance
@@ -31,16 +31,17 @@ def least_squares_estimate(
     intervals: str,
     rng: np.random.Generator,
     hessian: Array | None = None,
+    starts: Starts | None = None,
 ) -> Estimate:
     """`advice` says what to change when the optimiser did not converge, and is None when it did.
 
     A cost other than the plain sum gives its `hessian`, and as `jacobian` how its gradient follows each row.
     """
-    squares = float(residuals @ residuals)
+    squares = float(residuals.dot(residuals))
     if not math.isfinite(squares):
         return NO_SOLUTION
     dof: float = residuals.size - point.size
-    moments = jacobian.T @ jacobian
+    moments = jacobian.T.dot(jacobian)
     bread = invert(moments if hessian is None else hessian)
     remarks = [f"did not converge; {advice}"] if advice else []
     if dof < 1:
@@ -71,7 +72,8 @@ def least_squares_estimate(
         dof=dof,
         forecast=from_covariance(problem, problem, point, covariance, dof, add_noise, rng),
         traces={"loss": costs},
-        diagnostics={"sse": squares},
+        diagnostics={"sse": squares} | (starts.diagnostics if starts else {}),
+        figures=starts.figures if starts else {},
     )
 
 

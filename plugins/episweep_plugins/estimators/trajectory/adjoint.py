@@ -103,6 +103,7 @@ class Adjoint(Estimator):
             intervals="auto",
             rng=rng,
             hessian=jacobian.T @ jacobian,
+            starts=best.starts,
         )
 
     def _cost(self, problem: Problem) -> Cost:

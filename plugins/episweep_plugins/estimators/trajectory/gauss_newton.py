@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from episweep import Estimate, Estimator, Problem
-from episweep.stats import Descent, Transform, descend, is_patterned, search
+from episweep.stats import Descent, Squares, Transform, is_patterned, search
 from episweep_plugins._types import Array, Count, Positive
 from episweep_plugins.estimators.trajectory._least_squares import least_squares_estimate
 
@@ -41,21 +41,19 @@ class GaussNewton(Estimator):
     intervals: Literal["auto", "fisher", "robust"] = "auto"
 
     def prepare(self, problem: Problem) -> None:
-        Transform(problem).spread(self.search_points)
+        squares = Squares(problem)
+        squares.descend(squares.transform.start(), iterations=1)
+        if len(problem.start) < len(problem.unknowns):
+            squares.transform.spread(self.search_points)
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        transform, observed = Transform(problem), problem.observed
-
-        def linearise(z: Array, tolerance: float) -> tuple[float, Array, Array]:
-            point, slope = transform.decode(z)
-            predicted, jacobian = problem.linearise(point, tolerance)
-            residuals = predicted - observed
-            return 0.5 * float(residuals.dot(residuals)), residuals, jacobian * slope
+        squares, observed = Squares(problem), problem.observed
+        transform = squares.transform
 
         def refine(z: Array) -> Descent:
             if self.step is not None:
-                return self._fixed_steps(linearise, z, transform, self.step)
-            return descend(linearise, z, transform, iterations=self.iterations, stop=self.stop)
+                return self._fixed_steps(squares.linearise, z, transform, self.step)
+            return squares.descend(z, iterations=self.iterations, stop=self.stop)
 
         best = search(
             problem,
@@ -72,6 +70,7 @@ class GaussNewton(Estimator):
             residuals=best.residuals,
             jacobian=best.jacobian / transform.decode(best.z)[1],
             costs=best.costs,
+            starts=best.starts,
             advice=None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds",
             intervals=self.intervals,
             rng=rng,

@@ -63,7 +63,7 @@ class MaximumLikelihood(Estimator):
             likelihood = Likelihood(problem, self.likelihood)
         except UnsuitableData as reason:
             return Estimate(status="failed", message=str(reason))
-        if likelihood.problem.observed.size <= len(problem.unknowns):
+        if likelihood.dispersions and likelihood.problem.observed.size <= len(problem.unknowns):
             return Estimate(
                 status="failed",
                 message="no rows are left to judge the noise by; give more data, or set fit.fixed",

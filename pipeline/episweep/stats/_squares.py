@@ -1,0 +1,97 @@
+"""Plain least squares, in compiled code where the problem allows it."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episweep._arrays import Array
+from episweep._problem.problem import Problem
+from episweep._system.quantities import Kind
+from episweep.stats._descent import Descent, Linearisation, descend
+from episweep.stats._transform import Transform
+
+if TYPE_CHECKING:
+    from episweep._solver.fitting import Task
+
+_SMOOTH_KINDS = (Kind.PARAMETER, Kind.FACTOR, Kind.INITIAL, Kind.POPULATION)
+_LANES = 4
+_MOST_NUMBERS = 128  # In the states' vectors. More would not stay in the processor's registers and cache.
+
+
+class Squares:
+    """Half the sum of the squared residuals, over the z of `transform`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.transform: Transform = problem._once("transform", lambda: Transform(problem))._for(problem)
+
+    @property
+    def linearise(self) -> Linearisation:
+        problem, transform = self._problem, self.transform
+
+        def at(z: Array, tolerance: float) -> tuple[float, Array, Array]:
+            point, slope = transform.decode(z)
+            predicted, jacobian = problem.linearise(point, tolerance)
+            residuals = predicted - problem.observed
+            return 0.5 * float(residuals.dot(residuals)), residuals, jacobian * slope
+
+        return at
+
+    def descend(self, z: Array, *, iterations: int = 100, stop: float = 1e-4) -> Descent:
+        """As `descend`."""
+        problem = self._problem
+        if prepared := problem._once((problem._row_key, "compiled"), self._prepare):
+            fit, task, baseline = prepared
+            costs = np.empty(iterations + 1)
+            count, end, both = fit(task, problem.observed - baseline, z, stop, costs)
+            if count:
+                return Descent(end, costs[:count].tolist(), True, both[0], both[1:].T)
+        return descend(self.linearise, z, self.transform, iterations=iterations, stop=stop)
+
+    def _prepare(self) -> "tuple[Any, Task, Array] | None":
+        from episweep._solver.fitting import Task, fit
+        from episweep._solver.layout import IS_SMOOTH, STATES
+        from episweep._solver.unrolled import Step, can_unroll
+
+        problem, transform, predictor = self._problem, self.transform, self._problem._predictor
+        dynamics, count = predictor._dynamics, len(problem.unknowns)
+        layout, width = dynamics.layout.encoded(), -(-(count + 1) // _LANES) * _LANES
+        is_easy = (
+            all(quantity.kind in _SMOOTH_KINDS for quantity in problem.quantities.values())
+            and all(reader.measure.is_plain for reader in predictor.readout.readers)
+            and transform._is_all_log
+            and not (layout[IS_SMOOTH] or dynamics._links or problem.model.groups)
+            and count * layout[STATES] > 0
+            and width * layout[STATES] <= _MOST_NUMBERS
+        )
+        if not (is_easy and can_unroll(dynamics.equations)):
+            return None
+        matrix, baseline = predictor.readout.as_matrix(int(layout[STATES]), problem.system._filled())
+        rows, states = np.divmod(matrix.indices.astype(np.int64), layout[STATES])
+        seen, places = np.unique(states, return_inverse=True)
+        if not seen.size:
+            return None
+        step = problem.model._once(
+            ("step", predictor.readout.counted, tuple(seen), width),
+            lambda: Step(dynamics.equations, seen.tolist(), width),
+        )
+        task = Task(
+            step=step.address,
+            interpolation=step.interpolation,
+            width=width,
+            seen=seen.size,
+            states=np.array(step.states, np.int64),
+            layout=layout,
+            values=np.array(dynamics._values),
+            table=np.array(dynamics.table, order="C"),
+            wrt=dynamics._positions,
+            grid=np.array(predictor.readout.grid),
+            starts=matrix.indptr.astype(np.int64),
+            entries=(rows * seen.size + places) * width,
+            weights=matrix.data,
+            is_one_per_row=bool((np.diff(matrix.indptr) == 1).all()),
+            coordinates=np.array(
+                [transform._shift, transform.lower, transform.upper, transform._box.straight], float
+            ),
+        )
+        return fit, task, baseline
