@@ -16,7 +16,8 @@ from episweep._views.relocation import local_path
 _MOST_STEPS = 500
 # MLflow's limits.
 _LONGEST_KEY, _LONGEST_PARAMETER = 250, 6000
-_SAME_ESTIMATE = 1e-6
+_SAME_ESTIMATE, _SAME_SCORE = 1e-6, 1e-2
+_WITHIN_THE_INTERVAL = 1e-3  # Of its width.
 _HASH_LENGTH = 6
 
 
@@ -58,15 +59,30 @@ def upload(client: Any, run: Any, files: Iterable[Path]) -> None:
             client.log_artifact(run.info.run_id, str(path))
 
 
-def shows_the_same_numbers(run: Any, record: Record) -> bool:
+def shows_the_same_numbers(run: Any, record: Record, earlier: Record | None) -> bool:
     """Whether a cell that has run again, as after an upgrade, came out as its earlier run shows it."""
     keys = _distinct_keys(record.metrics)
+    # An optimiser stops a little short, which shows in the later digits of an error or a bias.
+    tolerance = _SAME_SCORE if earlier and _has_the_same_estimates(record, earlier) else _SAME_ESTIMATE
     compared = [
-        math.isclose(run.data.metrics[keys[name]], value, rel_tol=_SAME_ESTIMATE, abs_tol=_SAME_ESTIMATE**2)
+        math.isclose(run.data.metrics[keys[name]], value, rel_tol=tolerance, abs_tol=_SAME_ESTIMATE**2)
         for name, value in record.metrics.items()
         if name != "seconds" and keys[name] in run.data.metrics and math.isfinite(value)
     ]
     return run.data.tags.get("status") == record.status != "failed" and bool(compared) and all(compared)
+
+
+def _has_the_same_estimates(record: Record, earlier: Record) -> bool:
+    def is_same(name: str, entry: dict[str, Any]) -> bool:
+        now = record.summary.get(name, {})
+        if None in (now.get("estimate"), entry.get("lower"), entry.get("upper")):
+            return False
+        width = entry["upper"] - entry["lower"]
+        return (
+            math.isfinite(width) and abs(now["estimate"] - entry["estimate"]) <= _WITHIN_THE_INTERVAL * width
+        )
+
+    return bool(earlier.summary) and all(is_same(*item) for item in earlier.summary.items())
 
 
 def _settings(record: Record) -> dict[str, Any]:

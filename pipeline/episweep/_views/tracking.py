@@ -89,7 +89,11 @@ class _Upload:
                 record = next((r for r in self._records if self._succeeds(r, superseded[key], run)), None)
             if key in wanted and key not in self._runs:
                 self._runs[key] = run
-            elif record and _key(record) not in self._runs and shows_the_same_numbers(run, record):
+            elif (
+                record
+                and _key(record) not in self._runs
+                and shows_the_same_numbers(run, record, superseded.get(key))
+            ):
                 fill(self._client, run, record, self._folder.cell(record.cell))
                 self._runs[_key(record)] = run
             elif record or key in wanted or key in superseded:
@@ -99,7 +103,7 @@ class _Upload:
 
     def _succeeds(self, record: Record, earlier: Record, run: Any) -> bool:
         is_alike = record.config | {"data": record.data_hash} == earlier.config | {"data": earlier.data_hash}
-        return is_alike and _key(record) not in self._runs and shows_the_same_numbers(run, record)
+        return is_alike and _key(record) not in self._runs and shows_the_same_numbers(run, record, earlier)
 
     def _ensure(self, key: str, began: float, tags: dict[str, str]) -> Any:
         tags = {name: value[:_LONGEST_TAG] for name, value in tags.items()}
