@@ -2,8 +2,11 @@
 
 import csv
 import math
+import re
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -51,10 +54,28 @@ def columns_of(table: str, is_joint: bool) -> tuple[str, ...]:
 def spreadsheet_safe(value: Any) -> Any:
     """Nothing for NaN, and an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(value, str):
-        return "'" + value if value.lstrip("' ").startswith(_FORMULA) else value
+        return _safe_text(value)
     if isinstance(value, float):
         return "" if math.isnan(value) else float(value)
     return value
+
+
+@lru_cache(maxsize=4096)
+def _safe_text(text: str) -> str:
+    return "'" + text if text.lstrip("' ").startswith(_FORMULA) else text
+
+
+@lru_cache(maxsize=4096)
+def _quoted(text: str) -> str:
+    text = _safe_text(text)
+    return '"' + text.replace('"', '""') + '"' if re.search('[",\r\n]', text) else text
+
+
+def _cell(value: Any) -> str:
+    """As `_Rows` would write `spreadsheet_safe(value)`, and several times as fast."""
+    if isinstance(value, str):
+        return _quoted(value)
+    return "" if value is None or value != value else str(value)
 
 
 class _Rows:
@@ -70,9 +91,7 @@ class _Rows:
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with replacing(path) as file:
-        writer = _Rows(file).writer
-        writer.writerow(map(spreadsheet_safe, columns))
-        writer.writerows(map(spreadsheet_safe, row) for row in rows)
+        file.writelines(",".join(map(_cell, row)) + "\n" for row in chain([columns], rows))
 
 
 def join_tables(table: str, cells: Iterable[tuple[Path, Record]], joined: TextIO) -> None:
