@@ -124,6 +124,9 @@ class Composer:
         return output
 
     def _completed(self, typed: Sequence[str]) -> list[str]:
+        if problems := [entry.partition("=")[2] for entry in typed if key_of(entry) == "petab"]:
+            others = [entry for entry in typed if key_of(entry) != "petab"]
+            typed = ["data=petab", f"data.path={problems[-1]}", "estimator=mle", *others]
         keys = set(map(key_of, typed))
         implied = ["data=file"] if "data.path" in keys and not keys & {"data", "experiment"} else []
         return [*implied, *map(self._with_experiment_file, typed)]

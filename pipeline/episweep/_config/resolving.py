@@ -14,6 +14,7 @@ from episweep._config.registry import registry
 from episweep._errors import ConfigError
 from episweep._models.contacts import contact_matrix
 from episweep._models.declaration import read_model_file
+from episweep._problem.stages import DataGenerator
 
 Config = dict[str, Any]
 _EXAMPLES = {"model": "sir", "data": "simulate", "noise": "none", "estimator": "gauss_newton"}
@@ -86,6 +87,7 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
         "population": model.get("population"),
         "initial": model.get("initial") or {},
     }
+    _add_what_the_data_bring(config, given)
 
     # `options.NAME` reaches one method of a sweep; `estimator.OPTION` on the command line still wins.
     estimator, options = config["estimator"], config.get("options") or {}
@@ -108,6 +110,23 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
         estimator[key] = {**value, **estimator[key]} if typed_within else value
     config["options"] = {name: entries for name, entries in options.items() if name in metrics}
     return Resolved(dict(config), model_file)
+
+
+def _add_what_the_data_bring(config: Config, given: set[str]) -> None:
+    if registry().find("data", config["data"]["name"]).stage.settings is DataGenerator.settings:  # type: ignore[attr-defined]
+        return
+    brought = registry().create("data", config["data"]).settings()
+    if "model" in brought:
+        if key := next((key for key in given if key.split(".")[0] == "model"), None):
+            raise ConfigError(f"{key} has no effect, as data={config['data']['name']} brings its own model.")
+        config["model"] |= brought["model"]
+    fit = config.setdefault("fit", {})
+    for part, entries in brought.get("fit", {}).items():
+        own = fit.get(part) or {}
+        is_fixed = {name for name, value in (fit.get("fixed") or {}).items() if value is not None}
+        fit[part] = {
+            name: value for name, value in entries.items() if part == "fixed" or name not in is_fixed
+        } | own
 
 
 def _strata(of_file: Any, typed: Any, model_file: str) -> Any:

@@ -48,6 +48,8 @@ class StreamSettings:
     trials: Annotated[int, Gt(0)] | str | None = None
     interval: Annotated[float, Gt(0), Lt(math.inf)] | None = None
     dof: Annotated[float, Gt(0), Lt(math.inf)] | None = None
+    sd: Annotated[float, Gt(0), Lt(math.inf)] | str | None = None
+    sd_scale: Annotated[float, Gt(0), Lt(math.inf)] | None = None
 
 
 @dataclass

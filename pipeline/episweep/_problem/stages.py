@@ -41,6 +41,10 @@ class DataGenerator(Stage, ABC):
         """The option changes that this setting stands for, one per cell, such as each region of a table."""
         return [{}]
 
+    def settings(self) -> Mapping[str, Any]:
+        """For a source that brings its own model: `model.declaration`, and entries for the parts of `fit`."""
+        return {}
+
     def describe(self) -> tuple[Sequence[str], Mapping[str, Any]] | None:
         """For `episweep read`, while the options do not yet say what to read. None once they do.
 

@@ -184,7 +184,8 @@ def _check_inputs(system: System, observations: Observations) -> float:
 
 
 def _check_can_be_fitted(problem: Problem, configured: System) -> None:
-    if problem.observed.size < max(len(problem.unknowns), 1):
+    has_known_noise = all(stream.sd is not None for stream in problem.streams.values())
+    if problem.observed.size < max(0 if has_known_noise else len(problem.unknowns), 1):
         raise ConfigError(
             f"There are fewer observations ({problem.observed.size}) than unknowns ({len(problem.unknowns)}: "
             f"{', '.join(problem.unknowns)}). Give more data, or fix parameters with ++fit.fixed.NAME=VALUE."

@@ -58,6 +58,13 @@ _FORMS = {
         log_density=lambda x, a, b: (a - 1) * np.log(x) + (b - 1) * np.log1p(-x),
         slope=lambda x, a, b: (a - 1) / x - (b - 1) / (1 - x),
     ),
+    "loguniform": _Form(
+        arguments=("lower", "upper"),
+        positive=("lower", "upper"),
+        support=_POSITIVE,
+        log_density=lambda x, lower, upper: -np.log(x),
+        slope=lambda x, lower, upper: -1 / x,
+    ),
     "uniform": _Form(
         arguments=("lower", "upper"),
         positive=(),
@@ -70,7 +77,7 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class Prior:
-    """normal, lognormal, exponential, gamma, beta or uniform, with its arguments."""
+    """normal, lognormal, exponential, gamma, beta, uniform or loguniform, with its arguments."""
 
     kind: str
     arguments: tuple[float, ...]
@@ -92,7 +99,7 @@ class Prior:
 
     @property
     def support(self) -> tuple[float, float]:
-        if self.kind == "uniform":
+        if self.kind in ("uniform", "loguniform"):
             return self.arguments[0], self.arguments[1]
         return _FORMS[self.kind].support
 

@@ -66,6 +66,7 @@ class Stream:
     likelihood, dof: the distribution of its errors, where the user has named one.
     trials: the column, or the number, of trials of which the formula gives the share of successes.
     interval: the days between its values, where it has a rhythm of its own.
+    sd, sd_scale: its errors' sd is this number, or the quantity of this name, times the scale.
     """
 
     name: str
@@ -78,6 +79,8 @@ class Stream:
     dof: float | None = None
     trials: int | str | None = None
     interval: float | None = None
+    sd: float | str | None = None
+    sd_scale: float = 1.0
 
     @classmethod
     def named(cls, name: str) -> "Stream":
@@ -143,6 +146,8 @@ def build_stream(
         dof=settings.dof,
         trials=settings.trials,
         interval=settings.interval,
+        sd=settings.sd,
+        sd_scale=settings.sd_scale or 1.0,
     )
     return stream, own
 
@@ -171,6 +176,10 @@ def _check_likelihood(name: str, settings: StreamSettings) -> None:
     likelihood = settings.likelihood
     if likelihood is not None and likelihood not in DISPERSIONS:
         raise ConfigError.unknown(f"streams.{name}.likelihood", likelihood, DISPERSIONS)
+    if (settings.sd or settings.sd_scale) and DISPERSIONS.get(likelihood or "") != "sd":
+        raise ConfigError(
+            f"streams.{name}.sd needs a likelihood that has one, such as gaussian. Set that too."
+        )
     if likelihood in WITH_TRIALS and settings.trials is None:
         raise ConfigError(f"A {likelihood} likelihood needs the trials. Set streams.{name}.trials=COLUMN.")
     if settings.dof is not None and likelihood != "student_t":

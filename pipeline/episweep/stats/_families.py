@@ -312,3 +312,38 @@ def family(name: str, *, dof: float | None = None, trials: ArrayLike | None = No
     if name not in _PLAIN:
         raise ConfigError.unknown("likelihood", name, [*_PLAIN, StudentT.name, *_WITH_TRIALS])
     return _PLAIN[name]()
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaled(Family):
+    """A family whose sd is a multiple of the quantity that is estimated."""
+
+    inner: Family
+    scale: float
+    dispersion = "sd"
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.inner.name
+
+    def log_density(self, y: Array, mean: Array, dispersion: Any) -> Array:
+        return self.inner.log_density(y, mean, self.scale * dispersion)
+
+    def information(self, mean: Array, dispersion: Any) -> Array:
+        return self.inner.information(mean, self.scale * dispersion)
+
+    def score(self, y: Array, mean: Array, dispersion: Any) -> Array:
+        return self.inner.score(y, mean, self.scale * dispersion)
+
+    def sample(self, mean: Array, dispersion: Any, rng: np.random.Generator) -> Array:
+        return self.inner.sample(mean, self.scale * dispersion, rng)
+
+    def limits(self, y: Array) -> tuple[float, float]:
+        low, high = self.inner.limits(y)
+        return low / self.scale, high / self.scale
+
+    def objection(self, y: Array) -> str | None:
+        return self.inner.objection(y)
+
+    def best_dispersion(self, y: Array, mean: Array, guess: float) -> float:
+        return self.inner.best_dispersion(y, mean, self.scale * guess) / self.scale

@@ -10,7 +10,7 @@ from episweep._errors import ConfigError
 from episweep._problem.problem import Problem
 from episweep._system.quantities import NOT_NEGATIVE, Kind, Quantity
 from episweep._system.streams import FOR_COUNTS, of_stream
-from episweep.stats._families import Binomial, Family, family
+from episweep.stats._families import Binomial, Family, Rescaled, family
 
 _FIRST_GUESS = 10.0
 _LABELS = {
@@ -59,9 +59,12 @@ class Likelihood:
             counted, families = problem, families | {t.name: families[t.increments] for t in totals}
         self.problem = counted
         sizes = {name: int(keep.sum()) for name, keep in counted.rows.items() if keep.any()}
-        self.parts, first = [], 0
+        self.parts: list[Part] = []
+        first = 0
         for name, size in sizes.items():
             rows, first = slice(first, first + size), first + size
+            if self._shares_its_sd(name):
+                name, rows = self.parts[-1].stream, slice(self.parts.pop().rows.start, first)
             self.parts.append(self._part(name, rows, families[name], is_alone=len(sizes) == 1))
         self._estimated = [part for part in self.parts if part.is_estimated]
         self._quantities = [part.dispersion for part in self._estimated if part.dispersion]
@@ -104,7 +107,12 @@ class Likelihood:
         trials: Array | None = None,
     ) -> Array:
         """New observations of one stream about any means, such as a forecast's, with those rows' trials."""
-        part, dispersion = next(pair for pair in self._each(dispersions) if pair[0].stream == stream)
+        named = self.problem.streams[stream].sd
+        part, dispersion = next(
+            (part, value)
+            for part, value in self._each(dispersions)
+            if part.stream == stream or (part.dispersion and part.dispersion.name == named)
+        )
         is_other_rows = isinstance(part.family, Binomial) and trials is not None
         chosen = dataclasses.replace(part.family, trials=trials) if is_other_rows else part.family  # type: ignore[call-arg]
         return chosen.sample(mean, dispersion, rng)
@@ -119,6 +127,27 @@ class Likelihood:
             else:
                 pairs.append((part, part.dispersion.bounds[0] if part.dispersion else 1.0))
         return pairs
+
+    def _shares_its_sd(self, name: str) -> bool:
+        """Neighbouring streams whose sd has the same name are one part."""
+        streams = self.problem.streams
+        own = streams[name]
+        alike = [
+            streams[part.stream]
+            for part in self.parts
+            if isinstance(own.sd, str) and streams[part.stream].sd == own.sd
+        ]
+        if alike and (alike[0].name, alike[0].likelihood, alike[0].sd_scale) != (
+            self.parts[-1].stream,
+            own.likelihood,
+            own.sd_scale,
+        ):
+            raise ConfigError(
+                f"{alike[0].name} and {name} share {own.sd}, so they need the same likelihood and "
+                "sd_scale, and "
+                "must follow each other in data.observe."
+            )
+        return bool(alike)
 
     def _part(self, stream: str, rows: slice, chosen: Family, is_alone: bool) -> Part:
         y = self.problem.observed[rows]
@@ -136,11 +165,18 @@ class Likelihood:
             return Part(stream, rows, chosen, None)
         given = [self.problem.dispersions.get(name) for name in self._spellings(chosen.dispersion, stream)]
         bounds = next((q.bounds for q in given if q and q.bounds != NOT_NEGATIVE), NOT_NEGATIVE)
+        sd = self.problem.streams[stream].sd
+        if isinstance(sd, float):
+            bounds = sd, sd
         if bounds[0] < bounds[1]:
             low, high = np.clip(chosen.limits(y), *bounds).tolist()
             bounds = low, high
         quantity = Quantity(
-            chosen.dispersion if is_alone else of_stream(chosen.dispersion, stream),
+            sd
+            if isinstance(sd, str)
+            else chosen.dispersion
+            if is_alone
+            else of_stream(chosen.dispersion, stream),
             Kind.DISPERSION,
             bounds,
             _LABELS.get(chosen.dispersion, "the dispersion of {}").format(stream),
@@ -150,6 +186,8 @@ class Likelihood:
 
     def _spellings(self, dispersion: str, stream: str) -> list[str]:
         """The names by which settings reach a stream's dispersion, the most specific first."""
+        if isinstance(named := self.problem.streams[stream].sd, str):
+            return [named]
         total = self.problem.system.differenced.get(stream, stream)
         return [of_stream(dispersion, stream), of_stream(dispersion, total), dispersion]
 
@@ -179,6 +217,8 @@ def _families(problem: Problem, default: str | Family) -> dict[str, Family]:
         families[name] = (
             family(chosen, dof=streams[name].dof, trials=trials) if isinstance(chosen, str) else chosen
         )
+        if streams[name].sd_scale != 1:
+            families[name] = Rescaled(families[name], streams[name].sd_scale)
     return families
 
 

@@ -1,0 +1,1 @@
+"""PEtab problems of format 1, with SBML models."""
