@@ -158,6 +158,12 @@ def compare() -> None:
             f"{entry.name:24}{1e3 * seconds[entry]:11.2f}{seconds[entry] / seconds[ours]:11.2f}"
             f"{contest.worst_error(entry.fit):13.1e}  {entry.setting}"
         )
+    (equal,) = (entry for entry in entries if entry.name == "CasADi at our accuracy")
+    in_a_cell = min(run("experiment=lockdown", "replicates=1000").results.seconds.mean() for _ in range(3))
+    print(
+        f"In a cell of 1,000 replicates: {1e3 * in_a_cell:.2f} ms a fit; "
+        f"CasADi at our accuracy takes {seconds[equal] / in_a_cell:.2f} times that"
+    )
 
 
 def whole_replicate() -> None:

@@ -54,5 +54,18 @@ def main() -> None:
     )
 
 
+def many_fits(count: int) -> None:
+    """Put another checkout on PYTHONPATH to time that release."""
+    measure(*LOCKDOWN)
+    seconds, memory = measure(*LOCKDOWN, cells(count // 10_000), "replicates=10000", *JOBLIB)
+    print(
+        f"{count:,} fits on two workers: {seconds:.0f} s, {1e3 * seconds / count:.2f} ms each, "
+        f"{memory:.2f} GB"
+    )
+
+
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:]:
+        many_fits(int(sys.argv[1]))
+    else:
+        main()
