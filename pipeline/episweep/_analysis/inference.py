@@ -1,13 +1,12 @@
 """Completes an estimate: derived quantities, intervals, and what the data cannot determine."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from episweep._analysis.identifiability import judge
-from episweep._arrays import TINY, Array
+from episweep._arrays import TINY, Array, copy_of, settle
 from episweep._problem.bands import quantile
 from episweep._problem.estimate import Estimate
 from episweep._problem.problem import Problem
@@ -69,7 +68,8 @@ class Inference:
         if absent and not gives_curves_instead:
             remarks.append(f"not estimated: {', '.join(absent)}")
         message = "; ".join(filter(None, [*remarks, *verdict.remarks()]))
-        completed = dataclasses.replace(estimate, parameters=values, intervals=intervals, message=message)
+        completed = copy_of(estimate)
+        settle(completed, parameters=values, intervals=intervals, message=message)
         return completed, verdict.undetermined, verdict.on_bound
 
     def _carried(self, own: Mapping[str, float], estimate: Estimate) -> dict[str, Interval]:
@@ -117,7 +117,12 @@ class Inference:
         nudged = point[:, None] + np.eye(point.size, point.size + 1, 1) * steps[:, None]
         values, gradients = dict(own), {}
         for name, column in self.derived(dict(zip(own, nudged, strict=True))).items():
-            if name not in own and np.ndim(column) and math.isfinite(column[0]):
+            if (
+                name not in own
+                and isinstance(column, np.ndarray)
+                and column.ndim
+                and math.isfinite(column[0])
+            ):
                 values[name], gradients[name] = float(column[0]), (column[1:] - column[0]) / steps
         if estimate.covariance is None:
             return values, {}, {}
@@ -129,7 +134,7 @@ class Inference:
             covariance = np.where(np.isfinite(covariance), covariance, 0.0)
         for name, gradient in gradients.items():
             is_unbounded = lost is not None and gradient[lost].any()
-            variances[name] = math.inf if is_unbounded else float(gradient @ covariance @ gradient)
+            variances[name] = math.inf if is_unbounded else float(gradient.dot(covariance).dot(gradient))
         errors = {
             name: math.inf if math.isnan(v) else math.sqrt(max(v, 0.0)) for name, v in variances.items()
         }

@@ -128,10 +128,12 @@ class Cell:
 
     def stream(self, replicate: int, purpose: int) -> np.random.Generator:
         """Random numbers that depend on the seed, the data and noise settings and the replicate alone."""
-        return np.random.Generator(np.random.PCG64([self._entropy, replicate, purpose]))
+        # As PCG64([entropy, replicate, purpose]), which would take longer to split the entropy into words.
+        words = np.array([*self._entropy_words, replicate, purpose], np.uint32)
+        return np.random.Generator(np.random.PCG64(words))
 
     @cached_property
-    def _entropy(self) -> int:
+    def _entropy_words(self) -> list[int]:
         # Defaults are left out, so that a new option does not change the draws of existing studies.
         chosen: list[Any] = [self.settings.seed, self.settings.lockdown.window]
         for group in ("data", "noise"):
@@ -140,7 +142,8 @@ class Cell:
             chosen.append(
                 {k: v for k, v in options if k not in ("path", "guess_within") and v != defaults.get(k)}
             )
-        return int(digest(chosen)[:16], 16)
+        high, low = divmod(int(digest(chosen)[:16], 16), 2**32)
+        return [low, high] if high else [low]
 
     @cached_property
     def data_hash(self) -> str:

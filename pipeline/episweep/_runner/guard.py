@@ -22,6 +22,8 @@ class TimeLimit(BaseException):
 
 
 FAULTS = (Exception, SystemExit, TimeLimit)
+_STATUSES = get_args(Status)
+_MAPPINGS = (dict, Mapping)  # The first is much quicker to recognise.
 _BY_NAME = [part.name for part in dataclasses.fields(Estimate) if part.default_factory is dict]
 
 
@@ -60,9 +62,9 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
     """The estimate, if its parts have the promised types and shapes and its numbers are finite."""
     if not isinstance(estimate, Estimate):
         raise TypeError(f"fit() returned {type(estimate).__name__}; it must return an episweep.Estimate")
-    if estimate.status not in get_args(Status) or not isinstance(estimate.message, str):
-        raise ValueError(f"the status must be one of {', '.join(get_args(Status))}, and the message a string")
-    if not isinstance(estimate.parameters, Mapping):
+    if estimate.status not in _STATUSES or not isinstance(estimate.message, str):
+        raise ValueError(f"the status must be one of {', '.join(_STATUSES)}, and the message a string")
+    if not isinstance(estimate.parameters, _MAPPINGS):
         raise TypeError("Estimate.parameters must map names to numbers; problem.named(vector) makes one")
     if (
         estimate.status == "ok"
@@ -76,11 +78,11 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
     if estimate.covariance is not None and np.shape(estimate.covariance) != (len(estimate.parameters),) * 2:
         raise ValueError("Estimate.covariance needs one row and one column per parameter")
     if estimate.covariance is not None:
-        variances = np.diagonal(estimate.covariance)
-        if (variances < -1e-9 * np.square(list(estimate.parameters.values())) - TINY).any():
+        pairs = zip(np.diagonal(estimate.covariance).tolist(), estimate.parameters.values(), strict=True)
+        if any(variance < -1e-9 * value * value - TINY for variance, value in pairs):
             raise ValueError("Estimate.covariance has a negative variance")
     for part in _BY_NAME:
-        if not isinstance(getattr(estimate, part), Mapping):
+        if not isinstance(getattr(estimate, part), _MAPPINGS):
             raise TypeError(f"Estimate.{part} must be a dictionary by name")
     for name, (low, high) in estimate.intervals.items():
         if not low <= high:
