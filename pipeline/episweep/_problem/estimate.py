@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+
 from episweep._arrays import Array
 
 if TYPE_CHECKING:
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
 
 Status = Literal["ok", "not_converged", "skipped", "failed"]
 Drawing = Callable[["Figure"], object]
+Noise = Callable[[Array, np.random.Generator], Array]
 
 
 def is_loss(trace: str) -> bool:
@@ -55,6 +58,8 @@ class Estimate:
     nowcast: per observable, samples of the final values of its last rows (samples, rows).
     times: for a parameter that describes one moment, such as Rt_last, that time.
     chains: how many chains of equal length `draws` holds, one after the other.
+    noise: per observable, a function that draws new values about means of (samples, fitted rows), for the
+        predictive band. Without it, they scatter as the residuals do.
     """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
@@ -73,6 +78,7 @@ class Estimate:
     nowcast: Mapping[str, Array] = field(default_factory=dict)
     times: Mapping[str, float] = field(default_factory=dict)
     chains: int = 1
+    noise: Mapping[str, Noise] = field(default_factory=dict)
 
     @property
     def losses(self) -> Mapping[str, Sequence[float] | Array]:

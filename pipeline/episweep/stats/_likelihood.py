@@ -7,6 +7,7 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._errors import ConfigError
+from episweep._problem.estimate import Noise
 from episweep._problem.problem import Problem
 from episweep._system.quantities import NOT_NEGATIVE, Kind, Quantity
 from episweep._system.streams import FOR_COUNTS, of_stream
@@ -116,6 +117,14 @@ class Likelihood:
         is_other_rows = isinstance(part.family, Binomial) and trials is not None
         chosen = dataclasses.replace(part.family, trials=trials) if is_other_rows else part.family  # type: ignore[call-arg]
         return chosen.sample(mean, dispersion, rng)
+
+    def noise(self, dispersions: Array) -> dict[str, Noise]:
+        """For `Estimate.noise`."""
+
+        def of(stream: str) -> Noise:
+            return lambda means, rng: self.sample(stream, means, dispersions, rng)
+
+        return {name: of(name) for name, keep in self.problem.rows.items() if keep.any()}
 
     def _each(self, dispersions: Array) -> list[tuple[Part, Array | float]]:
         pairs: list[tuple[Part, Array | float]] = []

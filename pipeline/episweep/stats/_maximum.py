@@ -62,6 +62,7 @@ class Maximum:
             covariance=np.pad(self.covariance, (0, self.dispersions.size)),
             dof=self.dof,
             traces={"loss": self.descent.costs},
+            noise=likelihood.noise(self.dispersions),
             diagnostics={"log_likelihood": self.log_likelihood, "aic": 2 * (count - self.log_likelihood)}
             | (self.descent.starts.diagnostics if self.descent.starts else {}),
             figures=self.descent.starts.figures if self.descent.starts else {},

@@ -71,6 +71,7 @@ class PosteriorSampler(Estimator):
             draws=draws,
             chains=len(sampled.positions),
             forecast=from_draws(problem, posterior.likelihood, draws, rng),
+            noise=posterior.likelihood.noise(best.dispersions),
             traces={"loss": sampled.losses},
             diagnostics=sampled.diagnostics | evaluated,
             figures={"pairs": partial(draw_pairs, draws)},

@@ -2,11 +2,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep import Estimate, Problem
+from episweep import Curve, Estimate, Problem
 from episweep_plugins._types import Array, Count, Positive
 from episweep_plugins.estimators._future import SAMPLES
 from episweep_plugins.estimators.renewal._base import RenewalEstimator
 from episweep_plugins.estimators.renewal._incidence import Incidence
+
+_CLEAR_EXCESS = 3  # Times the Poisson variance.
 
 
 @dataclass
@@ -63,10 +65,12 @@ class Cori(RenewalEstimator):
         expected = shape * scale * infectiousness[rows]
         misfits = ((incidence.counts[rows] - expected) ** 2 / (expected + 1))[expected >= 10]
         excess = np.nanmedian(misfits) / 0.455 if misfits.size else 0.0  # The median of chi-square.
-        remarks = [
-            "the counts vary more than Poisson counts, so the intervals are too narrow (try "
-            "estimator=renewal)"
-        ] * int(excess > 3)
+        remarks = []
+        if excess > _CLEAR_EXCESS:
+            remarks.append(
+                "the counts vary more than Poisson counts, so the intervals are too narrow "
+                "(try estimator=renewal)"
+            )
         if nowcasts is not None:
             remarks.append(
                 "the last counts are nowcasts, whose uncertainty is left out (try estimator=renewal)"
@@ -74,7 +78,11 @@ class Cori(RenewalEstimator):
         above_one, forecast = float(gammaincc(shape[-1], 1 / scale[-1])), {}
         if problem.horizon is not None:
             rt = rng.gamma(shape[-1], scale[-1], (SAMPLES, 1)) * np.ones(problem.horizon.times.size)
-            forecast = incidence.forecast(problem, rt, lambda mean: rng.poisson(mean).astype(float))
-        return Estimate(
-            **self.summarise(problem, incidence, rows, table, above_one, remarks), forecast=forecast
-        )
+            forecast = incidence.forecast(problem, rt, lambda mean: _poisson(mean, rng))
+        parts = self.summarise(problem, incidence, rows, table, above_one, remarks)
+        parts["curves"][incidence.name] = Curve(incidence.data.times[rows], expected)
+        return Estimate(**parts, forecast=forecast, noise={incidence.name: _poisson})
+
+
+def _poisson(means: Array, rng: np.random.Generator) -> Array:
+    return rng.poisson(means).astype(float)

@@ -101,6 +101,7 @@ class Renewal(RenewalEstimator):
         return Estimate(
             **parts,
             forecast=forecast,
+            noise={incidence.name: lambda means, rng: COUNTS.sample(means, size, rng)},
             traces={"loss": np.minimum.accumulate(losses)},
             diagnostics={"drift": drift, "jump_chance": chance, "size": size},
         )

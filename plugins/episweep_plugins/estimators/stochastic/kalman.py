@@ -109,6 +109,8 @@ class Kalman(Estimator):
             dof=max(approximation.problem.observed.size - best.z.size, 1),
             curves=approximation.predicted_curves(best.z) | smoothed,
             forecast=forecast(problem, approximation, self._varying, best.z, covariance, rng),
+            # The band of a stream's curve is that of a new value already.
+            noise=dict.fromkeys(approximation.problem.rows, lambda means, rng: means),
             traces={"loss": best.costs},
             diagnostics={"log_likelihood": -best.cost, "aic": 2 * (best.cost + best.z.size), **noise},
         )
