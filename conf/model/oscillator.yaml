@@ -8,6 +8,7 @@ parameters:
 equations:
   u: v
   v: -(mu * v + k * u) / m
+labels: {u: the displacement, v: the velocity, m: the mass, mu: the damping, k: the stiffness}
 example:
   initial: {u: 1}
   parameters: {m: 1, mu: 4, k: 200}

@@ -10,6 +10,11 @@ flows:
 lockdown: Rt
 curves:
   Rt: Rt
+labels:
+  I: infectious people
+  Rt: people that one case infects
+  gamma: the recovery rate
+units: {gamma: 1/time}
 example:
   initial: {I: 100}
   parameters: {Rt: 1.2, gamma: 0.2}

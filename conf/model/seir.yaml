@@ -12,6 +12,15 @@ derived:
   infectious_period: 1 / gamma
 curves:
   Rt: beta / gamma * S / N
+labels:
+  S: susceptible people
+  E: people who are infected but not yet infectious
+  I: infectious people
+  R: immune people
+  beta: the transmission rate
+  sigma: the rate of becoming infectious
+  gamma: the recovery rate
+units: {beta: 1/time, sigma: 1/time, gamma: 1/time}
 example:
   population: 1000
   initial: {I: 10}

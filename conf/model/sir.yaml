@@ -12,6 +12,13 @@ derived:
   growth_rate: beta * (1 - R_0 / N) - gamma  # R_0 is those who are immune at the start
 curves:
   Rt: beta / gamma * S / N
+labels:
+  S: susceptible people
+  I: infectious people
+  R: immune people
+  beta: the transmission rate
+  gamma: the recovery rate
+units: {beta: 1/time, gamma: 1/time}
 example:
   population: 1000
   initial: {I: 10}

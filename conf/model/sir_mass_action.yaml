@@ -11,6 +11,13 @@ derived:
   infectious_period: 1 / nu
 curves:
   Rt: tau * S / nu
+labels:
+  S: susceptible people
+  I: infectious people
+  R: immune people
+  tau: the transmission rate per pair of people
+  nu: the recovery rate
+units: {tau: 1/time, nu: 1/time}
 example:
   population: 1000
   initial: {I: 10}

@@ -25,6 +25,19 @@ derived:
   R0: beta * N * (1 + epsilon * gamma * q / (gamma_c + mu)) / (gamma + mu)
 curves:
   Rt: beta * S * (1 + epsilon * gamma * q / (gamma_c + mu)) / (gamma + mu)
+labels:
+  S: susceptible people
+  I: infectious people
+  C: carriers
+  R: immune people
+  nu: births
+  mu: the death rate
+  beta: the transmission rate per pair of people
+  epsilon: a carrier's infectiousness over a case's
+  gamma: the recovery rate
+  q: the share of cases that become carriers
+  gamma_c: the recovery rate of carriers
+units: {nu: 1/time, mu: 1/time, beta: 1/time, gamma: 1/time, gamma_c: 1/time}
 example:
   population: 1000
   initial: {I: 10}

@@ -12,6 +12,15 @@ derived:
   infectious_period: 1 / (gamma + mu)
 curves:
   Rt: beta / (gamma + mu) * S / N
+labels:
+  S: susceptible people
+  I: infectious people
+  R: immune people
+  D: the dead
+  beta: the transmission rate
+  gamma: the recovery rate
+  mu: the death rate of the infectious
+units: {beta: 1/time, gamma: 1/time, mu: 1/time}
 example:
   population: 1000
   initial: {I: 10}

@@ -82,6 +82,8 @@ class Declaration:
     definitions: dict[str, str] = field(default_factory=dict)
     streams: dict[str, StreamSettings] = field(default_factory=dict)
     strata: StrataSettings | None = None
+    labels: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def locked_down(self) -> tuple[str, ...]:
@@ -187,11 +189,8 @@ def read_model_file(path: str) -> dict[str, Any]:
 
 
 def identity(declaration: Mapping[str, Any]) -> dict[str, Any]:
-    """The declaration as it enters a cell's id, which a correction must not change."""
-    derived = declaration.get("derived")
-    if not isinstance(derived, Mapping):
-        return dict(declaration)
-    return {
-        **declaration,
-        "derived": {name: _CORRECTED.get(str(text), text) for name, text in derived.items()},
-    }
+    """The declaration as it enters a cell's id, which neither a correction nor its wording may change."""
+    kept = {key: value for key, value in declaration.items() if key not in ("labels", "units")}
+    if isinstance(derived := kept.get("derived"), Mapping):
+        kept["derived"] = {name: _CORRECTED.get(str(text), text) for name, text in derived.items()}
+    return kept

@@ -196,7 +196,7 @@ def _fraction_quantity(stream: str, counts: bool, settings: StreamSettings) -> Q
 
 def _delay_quantities(stream: str | None, given: object) -> list[Quantity]:
     mean, sd = delay_moments(given, f"streams.{stream}.delay")
-    names, what = delay_names(stream), f"the delay of {stream or 'reports'}, in days"
+    names, what = delay_names(stream), f"the delay of {stream or 'reports'}"
     return [
         Quantity(names[0], Kind.DURATION, _DELAY_MEAN, f"the mean of {what}", mean, search=(2.0, 25.0)),
         Quantity(names[1], Kind.DURATION, _DELAY_SD, f"the sd of {what}", sd, search=(1.0, 10.0)),

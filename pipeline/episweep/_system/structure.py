@@ -112,7 +112,7 @@ class Structure:
         if START in self.extras:
             yield Quantity(START, Kind.START, ANYWHERE, "the start of the outbreak")
         if lockdown.ramp:
-            yield Quantity(RAMP, Kind.DURATION, _RAMP, "the days that a change takes", search=(1.0, 30.0))
+            yield Quantity(RAMP, Kind.DURATION, _RAMP, "the time that a change takes", search=(1.0, 30.0))
 
 
 # Systems that differ in their values alone share one structure.
