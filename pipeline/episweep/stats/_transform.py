@@ -1,12 +1,15 @@
 """The coordinates in which optimisers and samplers move."""
 
+import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 
 from episweep._arrays import TINY, Array, copy_of
+from episweep._files import cache_folder, replacing
 from episweep._problem.problem import Problem
 from episweep._system.quantities import Kind, Quantity
 
@@ -169,7 +172,15 @@ class Transform:
 
 @cache
 def _sobol(dimensions: int, count: int) -> Array:
+    """Kept on disk, as importing scipy.stats would take a third of a short run."""
+    import scipy
+
+    path = cache_folder() / f"sobol-{scipy.__version__}-{dimensions}-{count}.json"
+    with suppress(OSError, ValueError):
+        return np.array(json.loads(path.read_text(encoding="utf-8")), float).reshape(count, dimensions)
     from scipy.stats import qmc
 
     sample: Array = qmc.Sobol(max(dimensions, 1), rng=0).random_base2(max(count - 1, 1).bit_length())
+    with suppress(OSError), replacing(path) as file:
+        json.dump(sample[:count, :dimensions].tolist(), file)
     return sample[:count, :dimensions]
