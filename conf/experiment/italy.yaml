@@ -1,5 +1,5 @@
 # @package _global_
-# Italy's first wave of COVID-19, with one gradual change in transmission; needs data.path
+# Italy's first wave of COVID-19, with a reporting delay and two gradual changes in transmission; needs data.path
 # For the regional file, add: data.region_column=denominazione_regione data.region=all
 defaults:
   - override /model: sir
@@ -15,7 +15,8 @@ data:
   end: "2020-05-31"
   populations: ${episweep.example:italy_population.csv}  # residents in January 2020, to the thousand
 lockdown:
-  window: ["2020-03-05", null]
+  # The first date is estimated. The decline steepens in April, from the day that a fit with t2 free finds.
+  window: ["2020-03-05", "2020-04-06", null]
   ramp: 14
 reporting:
   delay: {mean: 10, sd: 4}  # from infection to a positive test

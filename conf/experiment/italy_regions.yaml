@@ -7,4 +7,4 @@ data:
   region: all
 fit:
   also: [I_0, t1]
-  pooled: [f, beta, t1]
+  pooled: [f, f2, beta, t1]
