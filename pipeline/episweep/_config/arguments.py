@@ -20,9 +20,9 @@ commands:
 
 examples:
   episweep experiment=boarding_school
+  episweep read data.path=FILE.csv
+  episweep data.path=FILE.csv data.time=date data.observe.new_I=cases estimator=ensemble forecast.ahead=14
   episweep -m experiment=lockdown estimator=gauss_newton noise.level=1e4,1e5
-  episweep model=sir model.population=763 ++model.initial.I=1 data=file data.path=FILE.csv \\
-      data.time=date ++data.observe.I=in_bed estimator=gauss_newton
 
 exit status: 0 when no cell failed, 1 when one did, 2 for bad configuration or input
 """
@@ -54,5 +54,12 @@ def study_arguments(arguments: Sequence[str], prog: str = "episweep") -> argpars
         "-cd", "--config-dir", metavar="DIR", help="a folder with your own experiment/ and model/"
     )
     parser.add_argument("-c", "--cfg", choices=["job"], help="print each cell's configuration and stop")
+    parser.add_argument(
+        "-sc",
+        "--shell-completion",
+        choices=["install=bash", "query=bash"],
+        metavar="install=bash",
+        help='completion for Bash: eval "$(episweep -sc install=bash)"',
+    )
     parser.add_argument("--version", action="store_true", help="print the version and stop")
     return parser.parse_intermixed_args(arguments)
