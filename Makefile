@@ -30,7 +30,7 @@ lowest: .venv/.installed
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct --editable .
 	$(BIN)/uv pip install --quiet --python .venv/lowest pytest hypothesis
-	.venv/lowest/bin/pytest tests/released tests/core/test_cache.py tests/core/test_tracking.py -k "not eight"
+	.venv/lowest/bin/pytest tests/released tests/core/test_cache.py tests/core/test_tracking.py -k "not several"
 
 bench: .venv/.installed
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'

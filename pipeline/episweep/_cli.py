@@ -1,6 +1,7 @@
 """The `episweep` command. Each subcommand imports only what it uses."""
 
 import errno
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -11,6 +12,8 @@ from episweep._errors import ConfigError
 from episweep._secrets import redacted, redacted_command, scrubbed
 from episweep._text import printable
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 def _run(arguments: Sequence[str]) -> int:
     options = study_arguments(arguments or ["--help"])
@@ -18,6 +21,13 @@ def _run(arguments: Sequence[str]) -> int:
         from importlib.metadata import version
 
         print(f"episweep {version('episweep')}")
+        return 0
+    if options.shell_completion:
+        from episweep._commands.completion import SCRIPT, completions
+
+        is_query = options.shell_completion.startswith("query")
+        for line in completions(os.environ.get("COMP_LINE", ""), _COMMANDS) if is_query else [SCRIPT]:
+            print(line)
         return 0
     if options.cfg:
         import yaml
@@ -32,10 +42,10 @@ def _run(arguments: Sequence[str]) -> int:
         return 0
     from episweep._runner.sweep import run_study
     from episweep._views.store import is_server, tracking_uri
-    from episweep._views.terminal import TerminalReporter, console, print_summary
+    from episweep._views.terminal import TerminalReporter, closing_lines
 
     plan, failed = run_study(arguments, TerminalReporter())
-    print_summary(plan.folder.records(), plan.folder.path, console())
+    print(closing_lines(plan.folder.records(), plan.folder.path))
     print(printable(f"Report:  {plan.folder.path / 'report.html'}"))
     if plan.tracking.enabled:
         uri = tracking_uri(plan.tracking.uri)
@@ -189,6 +199,8 @@ def _print_error(message: str, arguments: Sequence[str]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:  # Looking for cycles among the libraries' objects would take a tenth of a short run.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         if arguments and arguments[0] in _COMMANDS:
             return _COMMANDS[arguments[0]](arguments[1:])

@@ -84,6 +84,15 @@ class Study:
 
         return summary_text([record for _, record in self._cells()], self.output)
 
+    def _repr_html_(self) -> str | None:
+        """For a notebook. A large study is shown as text there, and has its report."""
+        from episweep._views.digest import MOST_DETAILED_CELLS
+        from episweep._views.report.page import notebook_view
+
+        cells = self._cells()
+        is_ranked = any(sum(r.statuses.values()) > 1 or r.config["forecast"].get("origins") for _, r in cells)
+        return None if is_ranked or len(cells) > MOST_DETAILED_CELLS else notebook_view(cells)
+
 
 def _loose_cells(path: Path) -> list[tuple[Path, Record]] | None:
     """The cells of a folder that is a part of a study. None for any other."""

@@ -72,7 +72,7 @@ print({"torch", "mlflow", "scipy", "numba", "sympy", "pandas", "matplotlib", "hy
 
 def test_the_table_shows_estimates_intervals_and_the_folder(cli, tmp_path):
     status, said = cli(SCHOOL, "output=out", "tracking.enabled=false")
-    assert status == 0 and "1.66923" in said and "1.614 to 1.726" in said and str(tmp_path / "out") in said
+    assert status == 0 and "1.669 " in said and "1.614 to 1.726" in said and str(tmp_path / "out") in said
     assert not Study("out").metrics.metric.str.contains("rmse|bias|coverage|crb|error$").any()
 
 

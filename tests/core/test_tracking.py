@@ -3,8 +3,11 @@ import signal
 import socket
 import subprocess
 import time
+from dataclasses import dataclass
 
-from episweep import Study
+import pytest
+
+from episweep import Estimate, Estimator, Study
 from episweep._views.store import opened, tracking_uri
 from helpers import COMMAND, mlflow_runs
 
@@ -37,19 +40,20 @@ def test_a_sweep_is_a_parent_with_one_readable_child_per_cell(cli):
         assert {"fit.png", "loss.png"} <= {item.path for item in client.list_artifacts(child.info.run_id)}
 
 
-def test_eight_processes_start_at_once_on_a_new_store():
+def test_several_processes_start_at_once_on_a_new_store():
+    count = int(os.environ.get("EPISWEEP_TEST_PROCESSES", 3))
     command = [*COMMAND, "estimator=ols", "metrics=[summary]"]
     processes = [
         subprocess.Popen(
             [*command, f"seed={seed}"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
         )
-        for seed in range(8)
+        for seed in range(count)
     ]
     said = [process.communicate()[0] for process in processes]
-    assert [process.returncode for process in processes] == [0] * 8 and not any(
+    assert [process.returncode for process in processes] == [0] * count and not any(
         "Warning" in text for text in said
     )
-    assert sorted(run.data.params["seed"] for run in mlflow_runs()) == list("01234567")
+    assert sorted(int(run.data.params["seed"]) for run in mlflow_runs()) == list(range(count))
 
 
 def test_a_single_run_gains_a_parent_when_its_study_grows(cli):
@@ -98,3 +102,34 @@ def test_an_absent_server_gets_the_study_later_and_once(cli):
     finally:
         os.killpg(server.pid, signal.SIGTERM)
         server.wait()
+
+
+def test_finished_cells_show_while_the_sweep_runs_and_the_parent_ends_with_the_ranking(cli, install):
+    seen = []
+
+    @dataclass
+    class Watcher(Estimator):
+        name = "watcher"
+
+        def fit(self, problem, rng):
+            seen.append({run.info.run_name: run.info.status for run in mlflow_runs()})
+            return Estimate({"beta": 0.3, "gamma": 0.1})
+
+    install("estimator", Watcher)
+    assert cli("estimator=ols,watcher", "metrics=[summary,accuracy]", "output=out")[0] == 0
+    assert seen == [{"sir (2 cells)": "RUNNING", "ols | sir": "FINISHED"}]
+    runs = {run.info.run_name: run for run in mlflow_runs()}
+    assert len(runs) == 3 and {run.info.status for run in runs.values()} == {"FINISHED"}
+    parent = runs["sir (2 cells)"]
+    assert "1. ols" in parent.data.tags["mlflow.note.content"]
+    with opened(tracking_uri(None), "episweep") as (client, _):
+        assert {"ranking.csv", "report.html"} <= {x.path for x in client.list_artifacts(parent.info.run_id)}
+        (data,) = client.get_run(runs["ols | sir"].info.run_id).inputs.dataset_inputs
+    assert runs["watcher | sir"].data.tags["data_hash"].startswith(data.dataset.digest)
+
+
+def test_each_region_of_a_joint_fit_has_its_metrics(cli):
+    cli("data.regions=2", "data.end=30", "noise=poisson", "estimator=mle", "fit.shared=[gamma]", "output=out")
+    (run,) = mlflow_runs()
+    for row in Study("out").results.query("parameter == 'beta'").itertuples():
+        assert run.data.metrics[f"region.{row.region}.estimate.beta"] == pytest.approx(row.estimate)

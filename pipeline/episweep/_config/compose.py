@@ -20,16 +20,18 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from episweep._config.bounded import BoundedRepository, check_cells, sweep_size
-from episweep._config.output import ignored_subdir, resolved_output, stated_output
+from episweep._config.output import resolved_output, stated_output
 from episweep._config.overrides import GROUPS, OUTPUT_KEYS, escaped, key_of, parse, parsed, quoted
 from episweep._config.registry import registry
 from episweep._config.resolving import Config, Resolved, explained, resolve
+from episweep._config.unheeded import is_tuning, warnings_about
 from episweep._errors import ConfigError
 from episweep._files import conf_folder
 from episweep._yaml import bounded_yaml
 
 _PROVIDER = "episweep plugins"
 _SELECTS_GRIDS = ("experiment", "grids", "hydra")
+_PRIVATE = ("tracking", "hydra", "output")  # Of the command, and may hold a secret.
 _ONE_OUTPUT = "output and tracking cannot be swept: a study has one of each."
 
 
@@ -42,6 +44,9 @@ class Composer:
         JobRuntime().set("name", "episweep")
         OmegaConf.register_new_resolver(
             "episweep.example", lambda name: str(conf_folder() / "examples" / name), replace=True
+        )
+        OmegaConf.register_new_resolver(
+            "episweep.by_name", lambda name, values, default: values.get(name, default), replace=True
         )
         for group in ("data", "noise", "estimator"):
             stored = ConfigStore.instance().repo.get(group, {})  # Hydra's store outlives a run.
@@ -71,6 +76,15 @@ class Composer:
         with explained():
             return self.loader.load_configuration("config", list(overrides), RunMode.RUN)
 
+    def tuning(self, typed: Sequence[str]) -> DictConfig | None:
+        """Hydra's node, if it chooses Optuna as the sweeper."""
+        structure = [
+            entry for entry in self._completed(typed) if not _is_value(parse(entry).input_line or "")
+        ]
+        hydra: DictConfig = self._composition(self._pick(structure)).hydra
+        with explained():
+            return hydra if is_tuning(hydra) else None
+
     def cells(self, typed: Sequence[str], multirun: bool) -> tuple[list[Config], DictConfig]:
         """Each cell's resolved configuration, and Hydra's own form of the first."""
         cells, composed = self.sweep(typed, multirun)
@@ -85,7 +99,7 @@ class Composer:
         first_job, first_composed = self._job(self._pick(first))
         with explained():
             stated = stated_output(first_job, first_composed.hydra, sweeps=False)
-            self.warnings = ignored_subdir(first_composed.hydra)
+            self.warnings = warnings_about(first_composed.hydra, typed)
         cells: list[Resolved] = []
         for overrides in self._combinations(typed, multirun):
             job, composed = self._job(overrides)
@@ -95,6 +109,7 @@ class Composer:
                 job.output = output and escaped(output)
             OmegaConf.copy_cache(self._clock, job)
             cells.append(resolve(job, given=set(map(key_of, overrides))))
+            cells[-1].overrides = [e.removeprefix("++") for e in overrides if _section(e) not in _PRIVATE]
             OmegaConf.copy_cache(job, self._clock)
             if len(cells) == 1:  # All that share the first cell's data share its regions.
                 alike = self._size([e for e in first if _section(e) not in ("data", *_SELECTS_GRIDS)])
@@ -164,8 +179,7 @@ class Composer:
             has_grids = bool(composed.get("grids")) or any(_section(key) == "grids" for key in given)
         job = self._job(overrides)[0] if has_grids else composed
         with explained():
-            params = OmegaConf.select(composed, "hydra.sweeper.params", default={}) or {}
-            shared = [f"{key}={value}" for key, value in params.items()]
+            shared = sweeper_params(composed.hydra)
             grids = job.get("grids") or [[]]
             if not isinstance(grids, ListConfig | list) or not all(map(_is_grid, grids)):
                 raise ConfigError(
@@ -238,6 +252,19 @@ class Composer:
                 group="experiment", name=name, node=OmegaConf.load(path), package="_global_"
             )
         return f"experiment={quoted(name)}"
+
+
+def sweeper_params(hydra: DictConfig) -> list[str]:
+    """As overrides. A dotted key that is typed arrives as nested mappings."""
+
+    def lines(params: Any, prefix: str) -> Iterator[str]:
+        for key, value in params.items():
+            if isinstance(value, DictConfig):
+                yield from lines(value, f"{prefix}{key}.")
+            else:
+                yield f"{prefix}{key}={value}"
+
+    return list(lines(OmegaConf.select(hydra, "sweeper.params", default={}) or {}, ""))
 
 
 def _section(override: str) -> str:

@@ -2,9 +2,7 @@
 
 from collections.abc import Sequence
 
-from hydra._internal.config_loader_impl import get_overrides_dirname
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
 from episweep._config.overrides import escaped, key_of, parse
@@ -17,25 +15,16 @@ def stated_output(job: DictConfig, hydra: DictConfig, sweeps: bool) -> str | Non
     return _unresolved(job, "output") or ((sweep or run) if sweeps else (run or sweep))
 
 
-def ignored_subdir(hydra: DictConfig) -> list[str]:
-    if _unresolved(hydra.sweep, "subdir"):
-        return ["hydra.sweep.subdir has no effect: each cell's files go to cells/ID in the output folder."]
-    return []
-
-
 def resolved_output(stated: str, whole: DictConfig, typed: Sequence[str]) -> str | None:
     """`whole` is a full composition, with Hydra's node. It is changed."""
     naming = whole.hydra.job.config.override_dirname
     # tracking may hold a password, and output would hold itself.
     shown = [entry for entry in typed if not key_of(entry).startswith(("hydra", "output", "tracking"))]
-    lines = [(parse(entry).input_line or "").removeprefix("++") for entry in shown]
+    lines = [
+        (parse(e).input_line or "").removeprefix("++") for e in shown if key_of(e) not in naming.exclude_keys
+    ]
     whole.hydra.job.override_dirname = escaped(
-        get_overrides_dirname(
-            OverridesParser.create().parse_overrides(lines),
-            exclude_keys=naming.exclude_keys,
-            item_sep=naming.item_sep,
-            kv_sep=naming.kv_sep,
-        )
+        naming.item_sep.join(sorted(lines)).replace("=", naming.kv_sep)
     )
     OmegaConf.update(whole, "output", stated, force_add=True)
     outer = HydraConfig.instance().cfg

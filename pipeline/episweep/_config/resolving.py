@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 class Resolved:
     config: Config
     model_file: str  # Absolute, or "" for a model given by name.
+    overrides: list[str] = field(default_factory=list)  # Without those of Hydra and of the tracker.
 
 
 @contextmanager

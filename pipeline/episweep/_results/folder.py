@@ -29,6 +29,7 @@ class Folder:
         self._private = self.path / ".episweep"
         self.work = self._private / "work"  # Scratch, for the length of one command.
         self.jobs = self._private / "jobs"  # For launchers, whose jobs may outlive the command.
+        self.ranking = self._private / "ranking.csv"  # The report's, for MLflow.
         self._manifest = self.path / "manifest.json"
 
     def cell(self, name: str) -> Path:

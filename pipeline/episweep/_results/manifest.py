@@ -21,6 +21,7 @@ class Manifest:
         `beside` is the path from the folder to an SQLite store, by which it is found after a move.
     files: the figures that episweep wrote beside the tables. None where they were not recorded.
     gathered: whether the tables hold all finished cells. False while a command runs, and after a kill.
+    tuning: what the last Optuna sweep found, in words.
     """
 
     format_version: int = FORMAT_VERSION
@@ -31,6 +32,7 @@ class Manifest:
     cells: list[str] = field(default_factory=list)
     files: list[str] | None = field(default_factory=list)
     gathered: bool = True
+    tuning: str = ""
 
     @classmethod
     def read(cls, path: Path) -> "Manifest":
@@ -42,6 +44,7 @@ class Manifest:
                 )
             optional = {"files": stored.get("files"), "gathered": stored.get("gathered", True)}
             manifest = cls(**{key: stored[key] for key in _REQUIRED}, **optional)
+            manifest.tuning = str(stored.get("tuning", ""))
             # The first release let some secrets through.
             manifest.commands = [redacted_command(shlex.split(command)) for command in manifest.commands]
         except (OSError, ValueError, TypeError, KeyError):

@@ -46,10 +46,15 @@ class Record:
     notes: list[str] = field(default_factory=list)
     unknowns: list[str] = field(default_factory=list)
     undetermined: list[str] = field(default_factory=list)
-    # Per parameter: truth, estimate, lower, upper and spread as medians over the fits, and a date.
+    # Per parameter: truth, estimate, lower, upper and spread as medians over the fits; label, unit and dates.
     summary: dict[str, dict[str, Any]] = field(default_factory=dict)
     regions: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)  # The same, in a joint cell.
     metrics: dict[str, float] = field(default_factory=dict)
+    # For a single fit: its result and its premises in words; and per observable, how many of how many rows
+    # lie in the predictive band.
+    answers: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
+    bands: dict[str, tuple[int, int]] = field(default_factory=dict)
     code: str = ""  # A hash of episweep's source, with the built-in plugins.
     model_file: str | None = None  # "" for a model that no file declared; None where it was not recorded.
     files: list[str] | None = None  # What episweep wrote to the cell's folder.
@@ -134,6 +139,7 @@ class CellName(NamedTuple):
 
 def describe_cells(records: Sequence[Record], ignore: Sequence[str] = ()) -> dict[str, CellName]:
     """Per cell, its method and its scenario, each named by what sets it apart from the others."""
+    ignore = (*ignore, "replicates")  # Replicate k has the same data however many follow it.
     settings = {
         r.cell: {key: value for key, value in r.settings.items() if key not in ignore} for r in records
     }

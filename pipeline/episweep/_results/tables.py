@@ -23,7 +23,7 @@ COLUMNS = {
     "metrics": ("cell", "estimator", "metric", "value"),
     "series": (
         *("cell", "estimator", "replicate", "name", "time", "date", "estimate", "lower", "upper", "truth"),
-        *("observed", "flag", "spread"),
+        *("observed", "flag", "spread", "predictive_lower", "predictive_upper"),
     ),
     "forecasts": (
         "cell",

@@ -53,6 +53,9 @@ class Cell:
         model = self.config["model"] | {"declaration": identity(settings.model.declaration)}
         self.id = f"{self.estimator.name}-{digest(self.config | {'model': model})[:10]}"
         self.model_file = ""  # Where the declaration was read from, if from model.path.
+        self.number = 0  # Its place in the command's sweep,
+        self.overrides: list[str] = []  # and the overrides that made it.
+        self.is_a_member = False  # Of a cell that holds all regions.
         self.scenarios: Scenarios | None = None
 
     @cached_property

@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobRuntime
+from hydra.experimental.callback import Callback
 from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
@@ -28,7 +28,8 @@ _SECONDS_TO_STOP = 15
 def run_with_hydra(plan: Plan, job: Job, cells: Sequence[Cell]) -> str:
     """Returns what went wrong, if anything did."""
     config = _launcher_config(plan, job.orders.home)
-    context = HydraContext(config_loader=plan.composer.loader, callbacks=Callbacks())
+    # The job calls the user's callbacks itself, with the cell's own configuration.
+    context = HydraContext(config_loader=plan.composer.loader, callbacks=cast(Any, Callback()))
     outer = HydraConfig.instance().cfg
     try:
         HydraConfig.instance().set_config(config)

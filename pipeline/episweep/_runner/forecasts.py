@@ -1,7 +1,7 @@
 """The rows of forecasts.csv: quantiles of a fit's nowcast and forecast."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,33 @@ from episweep._problem.outcome import Fit
 from episweep._runner.cell import Cell
 
 QUANTILES = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)  # Those of the forecast hubs.
+_LOWER_95 = QUANTILES.index(0.025)
 
 
-def forecast_rows(cell: Cell, fit: Fit) -> Iterator[list[Any]]:
+class Target(NamedTuple):
+    where: list[Any]  # The columns from region to date.
+    quantiles: Array
+    observed: float
+    is_past: bool
+
+    def rows(self) -> Iterator[list[Any]]:
+        for level, value in zip(QUANTILES, self.quantiles.tolist(), strict=True):
+            yield [*self.where, level, value, self.observed]
+
+
+def nowcast_scores(targets: Sequence[Target]) -> dict[str, float]:
+    """Only the whole file knows a nowcast's outcome, and a metric does not get that."""
+    scored = [target for target in targets if target.is_past and np.isfinite(target.observed)]
+    if not scored:
+        return {}
+    errors = np.array([target.quantiles - target.observed for target in scored])
+    return {
+        "nowcast_wis": float(2 * np.mean(((errors > 0) - np.array(QUANTILES)) * errors)),
+        "nowcast_coverage_95": float(np.mean((errors[:, _LOWER_95] <= 0) & (errors[:, -1 - _LOWER_95] >= 0))),
+    }
+
+
+def forecast_targets(cell: Cell, fit: Fit) -> Iterator[Target]:
     data, estimate, settings = fit.observations, fit.estimate, cell.settings.forecast
     seen = cell.problem.observations.times.size
     origin = float(data.times[seen - 1]) if data.as_of is None or settings.days else data.as_of
@@ -43,8 +67,7 @@ def forecast_rows(cell: Cell, fit: Fit) -> Iterator[list[Any]]:
                 times[row],
                 data.date(times[row]),
             ]
-            for quantile, value in zip(QUANTILES, values.tolist(), strict=True):
-                yield [cell.estimator.name, *where, quantile, value, final[first : row + 1].sum()]
+            yield Target(where, values, final[first : row + 1].sum(), is_past=row < seen)
 
 
 def _final_values(cell: Cell, fit: Fit, name: str) -> Array:

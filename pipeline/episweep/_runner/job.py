@@ -18,59 +18,57 @@ from episweep._results.folder import Folder
 from episweep._results.record import Record
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, describe
+from episweep._runner.hooks import Hooks
 from episweep._runner.joint import JointCell
 from episweep._runner.orders import Orders
 from episweep._runner.regional import run_joint
 from episweep._runner.replicates import run_cell
+from episweep._runner.summary import summarise
 from episweep._runner.writing import write_cell, write_crashed_cell
 from episweep._views.drawing import PALETTE
+
+_LONGEST_REASON = 600
 
 
 def run_and_store(
     cell: Cell,
     folder: Folder,
     attempt: str,
+    hooks: Hooks,
+    *,
     advance: Callable[[], object] = lambda: None,
+    answered: Callable[[Record], object] = lambda record: None,
     within: Path | None = None,
 ) -> Record:
-    began = time.time()
-    try:
-        cell.check()
-        scored = run_joint(cell, advance) if isinstance(cell, JointCell) else run_cell(cell, advance)
-    except FAULTS as error:
-        return store_crash(
-            cell, folder, attempt, describe(error), trace=traceback.format_exc(), within=within
-        )
-    record = _blank_record(cell, attempt, began)
+    """`answered` gets the record before anything is drawn."""
+    record = blank_record(cell, attempt)
     with folder.staging(cell.id, within=within) as staged:
-        write_cell(staged, cell, scored, record)
+        with hooks.around_a_job(cell, staged, record, task=run_cell):
+            try:
+                cell.check()
+                scored = run_joint(cell, advance) if isinstance(cell, JointCell) else run_cell(cell, advance)
+            except FAULTS as error:
+                write_crashed_cell(staged, cell, record, describe(error), traceback.format_exc())
+            else:
+                firsts = summarise(cell, scored, record)
+                answered(record)
+                write_cell(staged, cell, scored, record, firsts)
+        record.ended = time.time()
+        record.write(staged)
     return record
 
 
-def store_crash(
-    cell: Cell, folder: Folder, attempt: str, message: str, trace: str = "", within: Path | None = None
-) -> Record:
-    record = _blank_record(cell, attempt, time.time())
-    with folder.staging(cell.id, within=within) as staged:
-        write_crashed_cell(staged, cell, record, message, trace)
-    return record
-
-
-def _blank_record(cell: Cell, attempt: str, began: float) -> Record:
+def blank_record(cell: Cell, attempt: str) -> Record:
     colour = PALETTE[list(registry().plugins["estimator"]).index(cell.estimator.name) % len(PALETTE)]
-    return Record(
-        cell.id,
-        json.loads(json.dumps(cell.config, default=str)),
-        "failed",
-        attempt,
-        began,
-        time.time(),
-        colour=colour,
-    )
+    config, now = json.loads(json.dumps(cell.config, default=str)), time.time()
+    return Record(cell.id, config, "failed", attempt, began=now, ended=now, colour=colour)
 
 
 def store_loss(cell: Cell, folder: Folder, attempt: str, reason: str) -> None:
-    store_crash(cell, folder, attempt, f"the worker ended without a result: {reason}"[:600])
+    record, message = blank_record(cell, attempt), f"the worker ended without a result: {reason}"
+    with folder.staging(cell.id) as staged:
+        write_crashed_cell(staged, cell, record, message[:_LONGEST_REASON], trace="")
+        record.write(staged)
 
 
 @dataclass
@@ -80,6 +78,7 @@ class Job:
     folder: Folder
     orders: Orders
     attempt: str
+    hooks: Hooks
     directory: str = field(default_factory=os.getcwd)
     parent: int = field(default_factory=os.getpid)
 
@@ -89,7 +88,7 @@ class Job:
         os.chdir(self.directory)
         if cell := self.orders.take(cell_id):
             with _ending_if_withdrawn(self.orders):
-                run_and_store(cell, self.folder, self.attempt, within=self.orders.path)
+                run_and_store(cell, self.folder, self.attempt, self.hooks, within=self.orders.path)
 
     def for_hydra(self, config: Any) -> None:
         """The task function for Hydra's launchers. A job's one override names its cell."""

@@ -36,7 +36,10 @@ class JointCell(Cell):
 
     @cached_property
     def members(self) -> list[Cell]:
-        return [_member(self.config, changes) for changes in self.generator.variants()]
+        members = [_member(self.config, changes) for changes in self.generator.variants()]
+        for member in members:
+            member.is_a_member = True
+        return members
 
     @property
     def coupled(self) -> tuple[str, ...]:

@@ -5,7 +5,8 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from episweep._results.record import Record
@@ -20,15 +21,32 @@ from episweep._views.terminal import Reporter
 _SECONDS_TO_CLEAN_UP = 10
 
 
-def launch(plan: Plan, cells: Sequence[Cell], attempt: str, reporter: Reporter) -> None:
+def launch(
+    plan: Plan,
+    cells: Sequence[Cell],
+    reporter: Reporter,
+    stored: Callable[[Record], object],
+    answered: Callable[[Record], object],
+) -> None:
+    """`stored` gets each finished cell. `answered` gets one that runs in this process before it is drawn."""
+    attempt = uuid.uuid4().hex[:8]
+
+    def announce(record: Record) -> None:
+        reporter.finished(record)
+        stored(record)
+
     with reporter.running(len(cells), sum(cell.settings.replicates for cell in cells)):
         if plan.launcher == "BasicLauncher":
             # The cells are composed and checked already; Hydra's loop would only do that again.
             for cell in cells:
-                reporter.finished(run_and_store(cell, plan.folder, attempt, reporter.fitted))
+                announce(
+                    run_and_store(
+                        cell, plan.folder, attempt, plan.hooks, advance=reporter.fitted, answered=answered
+                    )
+                )
             return
         finished = _new_results(plan, cells, attempt)
-        with _one_interrupt(), _watching(cells, finished, reporter):
+        with _one_interrupt(), _watching(cells, finished, reporter, announce):
             if plan.launcher == "SlurmLauncher":
                 slurm.Sweep(plan, attempt, finished, reporter).run(cells)
             else:
@@ -65,7 +83,7 @@ def _in_batches(plan: Plan, cells: Sequence[Cell], attempt: str, finished: Finis
     shutil.rmtree(home, ignore_errors=True)  # This also ends the workers that a killed command left.
     orders = Orders(home / attempt)
     orders.write(cells)
-    job = Job(plan.folder, orders, attempt)
+    job = Job(plan.folder, orders, attempt, plan.hooks)
     if plan.launcher == "LocalLauncher":  # It starts all that it is given at once.
         run, size = run_with_submitit, os.cpu_count() or 1
     else:
@@ -115,7 +133,9 @@ def _one_interrupt() -> Iterator[None]:
 
 
 @contextmanager
-def _watching(cells: Sequence[Cell], finished: Finished, reporter: Reporter) -> Iterator[None]:
+def _watching(
+    cells: Sequence[Cell], finished: Finished, reporter: Reporter, announce: Callable[[Record], None]
+) -> Iterator[None]:
     """Launchers tell nothing until the end, so progress is read from the folder."""
     waiting, stop = list(cells), threading.Event()
 
@@ -127,7 +147,7 @@ def _watching(cells: Sequence[Cell], finished: Finished, reporter: Reporter) -> 
                 if record := finished(cell):
                     waiting.remove(cell)
                     reporter.fitted(cell.settings.replicates)
-                    reporter.finished(record)
+                    announce(record)
 
     thread = threading.Thread(target=watch, daemon=True)
     thread.start()

@@ -24,8 +24,14 @@ class Orders:
         self.path.mkdir(parents=True)
         for cell in cells:
             with replacing(self.path / f"{cell.id}.json") as file:
-                order = {"config": cell.config, "model_file": cell.model_file}
-                json.dump(order | {"is_joint": isinstance(cell, JointCell)}, file, default=str)
+                order = {
+                    "config": cell.config,
+                    "model_file": cell.model_file,
+                    "number": cell.number,
+                    "overrides": cell.overrides,
+                    "is_joint": isinstance(cell, JointCell),
+                }
+                json.dump(order, file, default=str)
 
     def take(self, cell_id: str) -> Cell | None:
         """The cell to run, unless its order has been withdrawn."""
@@ -37,6 +43,7 @@ class Orders:
             return None
         cell = (JointCell if order.get("is_joint") else Cell)(order["config"])
         cell.model_file = order["model_file"]
+        cell.number, cell.overrides = order.get("number", 0), order.get("overrides", [])
         return cell
 
     def worker(self, cell_id: str) -> int | None:

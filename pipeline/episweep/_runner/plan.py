@@ -16,10 +16,12 @@ from episweep._config.origins import as_of_each_origin
 from episweep._config.overrides import key_of
 from episweep._config.registry import registry
 from episweep._config.settings import TrackingSettings
+from episweep._config.unheeded import is_tuning
 from episweep._errors import ConfigError
 from episweep._results.folder import Folder
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS
+from episweep._runner.hooks import Hooks
 from episweep._runner.joint import cells_of
 
 
@@ -32,6 +34,7 @@ class Plan:
     composer: Composer
     hydra: DictConfig  # A composed configuration, for its launcher.
     warnings: list[str]
+    hooks: Hooks
 
     @property
     def launcher(self) -> str:
@@ -53,12 +56,14 @@ def expand(composer: Composer, overrides: Sequence[str], multirun: bool) -> Iter
     check_cells(sum(len(variants(config)) for config, _ in configs))
     for config, resolved in configs:
         for cell in cells_of(config, variants(config)):
-            cell.model_file = resolved.model_file
+            cell.model_file, cell.overrides = resolved.model_file, resolved.overrides
             yield cell, composed
 
 
-def make_plan(overrides: Sequence[str], multirun: bool, config_dir: str | None) -> Plan:
-    composer = Composer(config_dir)
+def make_plan(
+    overrides: Sequence[str], multirun: bool, config_dir: str | None = None, composer: Composer | None = None
+) -> Plan:
+    composer = composer or Composer(config_dir)
     cells: dict[str, Cell] = {}
     first: Any = None
     for cell, composed in expand(composer, overrides, multirun):
@@ -66,6 +71,7 @@ def make_plan(overrides: Sequence[str], multirun: bool, config_dir: str | None) 
         if (cell.settings.output, cell.settings.tracking) != (first[0].output, first[0].tracking):
             raise ConfigError("output and tracking cannot be swept: a study has one of each.")
         if cells.setdefault(cell.id, cell) is cell:
+            cell.number = len(cells) - 1
             try:
                 cell.check()
             except ConfigError:
@@ -84,6 +90,7 @@ def make_plan(overrides: Sequence[str], multirun: bool, config_dir: str | None) 
         composer,
         composed,
         [*registry().faults, *composer.warnings, *_noise_warnings(overrides, cells.values())],
+        Hooks(composed, is_sweep=multirun or len(cells) > 1 or is_tuning(composed.hydra)),
     )
     if plan.launcher == "SlurmLauncher" and not shutil.which("sbatch"):
         raise ConfigError(

@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from episweep._analysis import chance
 from episweep._analysis.inference import Inference
+from episweep._analysis.residuals import worst_miss
 from episweep._analysis.truth import true_values
 from episweep._arrays import settle
 from episweep._data.horizon import extended
@@ -24,6 +25,7 @@ from episweep._problem.problem import Problem
 from episweep._runner.cell import FIT, GUESS, NOISE, SCENARIO, Cell
 from episweep._runner.guard import FAULTS, TimeLimit, checked, time_limit
 from episweep._runner.scoring import Scored, add_metrics
+from episweep._views.digits import rounded
 from episweep.stats import UnsuitableData
 
 _WARM_UP_TOLERANCE = 1e-3
@@ -124,7 +126,7 @@ def finish(
     seconds: float,
 ) -> Fit:
     """Checks what the estimator returned, and adds derived quantities, intervals and warnings."""
-    estimate = checked(estimate, problem)
+    estimate, is_written = checked(estimate, problem), replicate < max(cell.settings.series_replicates, 1)
     if cell.cautions:
         estimate = dataclasses.replace(
             estimate, message="; ".join(filter(None, [*cell.cautions, estimate.message]))
@@ -132,14 +134,32 @@ def finish(
     estimate, undetermined, on_bound = inference.complete(estimate)
     if cell.fears_chance and chance.is_too_sure(problem, estimate, cell.estimator.takes_likelihoods):
         settle(estimate, message="; ".join(filter(None, [estimate.message, chance.REMARK])))
+    # A quick method's thousands of replicates rely on its own test of the residuals.
+    if cell.estimator.needs.model and (is_written or cell.estimator.takes_likelihoods):
+        _name_a_misfit(problem, estimate, in_detail=cell.settings.replicates == 1 and not cell.is_a_member)
     if cell.scenarios:
         keeps_curves = replicate < cell.settings.series_replicates
         estimate = cell.scenarios.added_to(estimate, cell.stream(replicate, SCENARIO), keeps_curves)
     if cell.settings.forecast.ahead and estimate.status == "ok" and not estimate.forecast:
         settle(estimate, message="; ".join(filter(None, [estimate.message, _NO_FORECAST])))
-    if replicate >= max(cell.settings.series_replicates, 1):
-        settle(estimate, draws={}, nowcast={}, traces={}, figures={})  # Never written, and large.
+    if not is_written:
+        settle(estimate, draws={}, nowcast={}, traces={}, figures={}, noise={})  # These are large.
     return Fit(estimate, observations, seconds, undetermined, on_bound)
+
+
+def _name_a_misfit(problem: Problem, estimate: Estimate, in_detail: bool) -> None:
+    """The details would keep the remarks of replicates and regions from being counted together."""
+    if estimate.status != "ok" or not (miss := worst_miss(problem, estimate)):
+        return
+    remark = f"the fit visibly misses {miss.name}"
+    if in_detail:
+        begin, end = (problem.observations.date(time) or f"time {time:g}" for time in (miss.begin, miss.end))
+        remark += (
+            f": from {begin} to {end} it averages {rounded(miss.fitted, is_prose=True)} where the data "
+            f"average {rounded(miss.observed, is_prose=True)} (a delay, a ramp or another phase may be "
+            "missing)"
+        )
+    settle(estimate, message="; ".join(filter(None, [remark, estimate.message])))
 
 
 def pose_replicate(cell: Cell, replicate: int) -> tuple[Problem, Observations]:

@@ -257,7 +257,7 @@ class Sweep:
         shutil.rmtree(self._home / watch.array.token, ignore_errors=True)
 
     def _job(self, array: Array) -> Job:
-        return Job(self._plan.folder, Orders(self._home / array.token), array.attempt)
+        return Job(self._plan.folder, Orders(self._home / array.token), array.attempt, self._plan.hooks)
 
     def _options(self, array: Array) -> dict[str, Any]:
         options = submitit_options(self._plan, self._home / array.token)

@@ -1,66 +1,102 @@
 """A study from start to end: what is missing, running it, and the views of the result."""
 
 import shlex
-import uuid
 from collections.abc import Sequence
 
 from episweep._config.arguments import study_arguments
+from episweep._config.compose import Composer
 from episweep._results.folder import Folder
 from episweep._results.manifest import Manifest
 from episweep._results.record import Record
+from episweep._runner.job import blank_record
 from episweep._runner.launch import launch
 from episweep._runner.plan import Plan, make_plan
 from episweep._runner.resume import find_work, retire_replaced
+from episweep._runner.tuning import Tuning
 from episweep._secrets import redacted, redacted_command
-from episweep._views.report.page import write_report
 from episweep._views.store import remembered, tracking_uri
 from episweep._views.terminal import Reporter
-from episweep._views.tracking import try_sync
+from episweep._views.tracking import LiveTracking, try_sync
 
 
 def run_study(arguments: Sequence[str], reporter: Reporter) -> tuple[Plan, bool]:
     """The plan, and whether one of its cells failed."""
     options = study_arguments(arguments)
-    plan = make_plan(options.overrides, options.multirun, options.config_dir)
+    composer, tuning = Composer(options.config_dir), None
+    if hydra := composer.tuning(options.overrides):
+        tuning = Tuning(composer, hydra, options.overrides, options.multirun)
+    plan = tuning.first if tuning else make_plan(options.overrides, options.multirun, composer=composer)
     try:
-        _execute(plan, redacted_command(["episweep", *arguments]), reporter)
+        planned = _execute(plan, tuning, redacted_command(["episweep", *arguments]), reporter)
     except KeyboardInterrupt:
         reporter.note(
             "Finished cells are kept. "
             f"To go on, run the same command with output={shlex.quote(str(plan.folder.path))}"
         )
         raise
-    planned = {cell.id for cell in plan.cells}
     return plan, any(record.status == "failed" and record.cell in planned for record in plan.folder.records())
 
 
-def _execute(plan: Plan, command: str, reporter: Reporter) -> None:
-    """`command` is stored and shown, and so must hold no secret."""
-    folder = plan.folder
+def _execute(plan: Plan, tuning: Tuning | None, command: str, reporter: Reporter) -> set[str]:
+    """Returns the command's cells. `command` is stored and shown, and so must hold no secret."""
+    folder, planned = plan.folder, set[str]()
     uri = tracking_uri(plan.tracking.uri, check=plan.tracking.enabled)
     for warning in plan.warnings:
         reporter.warn(warning)
-    with folder.locked():
+    is_sweep = tuning is not None or len(plan.cells) > 1
+    with folder.locked(), plan.hooks.around_the_study(plan.cells[0], folder.path):
         folder.tidy()
         manifest = folder.manifest(create=True)
-        work = find_work(folder, manifest, plan.cells, command)
-        _enter(plan, manifest, command, uri)
-        if done := len(plan.cells) - len(work.missing):
-            reporter.note(f"{done} of {len(plan.cells)} cells are done already.")
-        try:
-            if work.missing:
-                launch(plan, work.missing, uuid.uuid4().hex[:8], reporter)
-        finally:
-            replaced = retire_replaced(folder, work)
-            _close(plan, manifest)
-        if replaced:
-            reporter.warn(
-                f"{replaced} stored cells came from other code, data, equations or replicates, and were "
-                f"replaced. They are kept in {folder.superseded}, which episweep.Study opens."
-            )
+        with LiveTracking(folder, uri, plan.tracking.experiment, plan.tracking.enabled and is_sweep) as live:
+            for each in tuning.rounds(reporter.note) if tuning else [plan]:
+                planned |= {cell.id for cell in each.cells}
+                _run_what_is_missing(each, manifest, command, uri, reporter, live, is_sweep)
+        if tuning:
+            manifest.tuning = tuning.verdict
+            folder.save(manifest)
+        reporter.summarise(folder.records(), manifest.tuning)
+
+        from episweep._views.report.page import write_report
+
         write_report(folder)
         if plan.tracking.enabled:
             _track(folder, uri, plan.tracking.experiment, reporter)
+    return planned
+
+
+def _run_what_is_missing(
+    plan: Plan,
+    manifest: Manifest,
+    command: str,
+    uri: str,
+    reporter: Reporter,
+    live: LiveTracking,
+    is_sweep: bool,
+) -> None:
+    folder = plan.folder
+    work = find_work(folder, manifest, plan.cells, command)
+    _enter(plan, manifest, command, uri)
+    if done := len(plan.cells) - len(work.missing):
+        reporter.note(f"{done} of {len(plan.cells)} cells are done already.")
+
+    def answered(record: Record) -> None:
+        if len(manifest.cells) == 1 and not is_sweep:
+            reporter.summarise([record])
+
+    try:
+        if work.missing:
+            # A cell that replaces another may take over its run, which only the end can tell.
+            replacing = {*(record.cell for record in work.outdated), *work.successors.values()}
+            live.expect(blank_record(cell, "") for cell in work.missing if cell.id not in replacing)
+            launch(plan, work.missing, reporter, stored=live.add, answered=answered)
+    finally:
+        replaced = retire_replaced(folder, work)
+        _close(plan, manifest)
+    if replaced:
+        reporter.warn(
+            f"{replaced} stored cells came from other code, data, equations or replicates, and were "
+            f"replaced. They are kept in {folder.superseded}, which episweep.Study opens."
+        )
 
 
 def _enter(plan: Plan, manifest: Manifest, command: str, uri: str) -> None:

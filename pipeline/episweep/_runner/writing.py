@@ -3,7 +3,6 @@
 import json
 import math
 import platform
-from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from importlib import metadata
@@ -15,45 +14,40 @@ import numpy as np
 import yaml
 
 from episweep._analysis.curves import fitted_curves
+from episweep._analysis.residuals import Band, of_totals
 from episweep._data.observations import Observations
 from episweep._files import replacing
-from episweep._problem.estimate import Curve, Drawing, Estimate
+from episweep._problem.estimate import Curve, Drawing
 from episweep._problem.outcome import Fit, Outcome
 from episweep._results.draws import write_draws
 from episweep._results.record import Record, regional_names
 from episweep._results.tables import COLUMNS, columns_of, write_table
 from episweep._runner.cell import Cell, own_code
-from episweep._runner.forecasts import forecast_rows
+from episweep._runner.forecasts import forecast_targets, nowcast_scores
 from episweep._runner.guard import FAULTS
 from episweep._runner.scoring import Scored
+from episweep._runner.summary import NO_INTERVAL, FirstFit, column_names, date_of, note_status
 from episweep._views.cell_figures import fit_figure, loss_figure
 from episweep._views.drawing import render
-from episweep._views.regional_figures import forest, multiples
+from episweep._views.regional_figures import forest, multiples, regional_residuals
 
 _LIBRARIES = ("episweep", "numpy", "scipy", "numba", "sympy", "torch", "emcee", "pandas", "hydra-core")
-_REGIONS_NAMED = 4
-Curves = dict[str, tuple[Observations, Mapping[str, Curve]]]  # By region.
-_NO_INTERVAL = (math.nan, math.nan)
 
 
-def write_cell(folder: Path, cell: Cell, scored: Scored, record: Record) -> None:
-    outcome, fits = scored.outcome, scored.outcome.fits
-    record.summary = _summary(outcome)
-    record.regions = {
-        member.dataset.region: {n: e for n, e in _summary(part.outcome).items() if n not in record.summary}
-        for member, part in scored.regions
-    }
+def write_cell(
+    folder: Path, cell: Cell, scored: Scored, record: Record, firsts: Mapping[str, FirstFit]
+) -> None:
+    """`record` and `firsts` come from `summarise`."""
     series: list[list[Any]] = []
-    curves: Curves = {}
     with np.errstate(all="ignore"):
         try:
-            series = _series(cell, scored, curves)
+            series = _series(cell, scored, firsts)
             _write_samples(folder, cell, scored)
         except OSError:
             raise
         except FAULTS as error:
             scored.note_fault("series", error)
-        for name, drawing in (_figures(cell, scored, record, curves) | scored.figures).items():
+        for name, drawing in (_figures(cell, scored, record, firsts) | scored.figures).items():
             try:
                 image = render(drawing)
             except FAULTS as error:
@@ -61,20 +55,8 @@ def write_cell(folder: Path, cell: Cell, scored: Scored, record: Record) -> None
             else:
                 (folder / f"{name}.png").write_bytes(image)
 
-    statuses = Counter(fit.estimate.status for fit in fits)
-    usual = next(status for status in ("ok", "not_converged", "failed", "skipped") if statuses[status])
-    record.status = "failed" if scored.faults else usual
-    record.statuses = {str(status): count for status, count in statuses.items()}
-    messages = Counter(fit.estimate.message for fit in fits if fit.estimate.message)
-    record.messages = (
-        dict.fromkeys(scored.faults, 1) | dict(messages.most_common(5)) | _regional_messages(cell, scored)
-    )
-    record.fingerprint, record.data_hash = cell.fingerprint, cell.data_hash
-    record.region, record.notes = cell.dataset.region, list(cell.dataset.notes)
-    record.unknowns = list(cell.problem.unknowns)
-    flagged = Counter(name for fit in fits for name in fit.undetermined)
-    record.undetermined = [name for name, count in flagged.items() if 2 * count >= len(fits)]
-    record.metrics = scored.metrics
+    note_status(cell, scored, record)
+    record.fingerprint = cell.fingerprint
     results = chain(
         _result_rows(cell, scored) if record.summary or not scored.regions else (),
         *(_result_rows(cell, part, without=record.summary) for _, part in scored.regions),
@@ -83,21 +65,18 @@ def write_cell(folder: Path, cell: Cell, scored: Scored, record: Record) -> None
     _write_common(folder, cell, record, results, series, scored.faults, by_region)
 
 
-def _series(cell: Cell, scored: Scored, first_curves: Curves) -> list[list[Any]]:
-    """The rows of series.csv. `first_curves` receives each region's first data and curves."""
+def _series(cell: Cell, scored: Scored, firsts: Mapping[str, FirstFit]) -> list[list[Any]]:
+    """The rows of series.csv."""
     rows = []
-    for member, part in scored.regions or [(cell, scored)]:
-        region = member.dataset.region
-        for replicate, fit in enumerate(
-            part.outcome.fits[: 0 if member.unmet else cell.settings.series_replicates]
-        ):
-            curves = fitted_curves(part.outcome.problem, fit.estimate, fit.observations)
-            first_curves.setdefault(region, (fit.observations, curves))
-            own = _series_rows(part.outcome, fit, curves)
-            rows += [
-                [cell.id, cell.estimator.name, replicate, *row, *([region] if scored.regions else [])]
-                for row in own
-            ]
+    for region, first in firsts.items():
+        outcome, place = first.outcome, [region] if scored.regions else []
+        for replicate, fit in enumerate(outcome.fits[: cell.settings.series_replicates]):
+            if replicate == 0:
+                curves, bands = first.curves, of_totals(outcome.problem, first.bands)
+            else:
+                curves, bands = fitted_curves(outcome.problem, fit.estimate, fit.observations), {}
+            own = _series_rows(outcome, fit, curves, bands)
+            rows += [[cell.id, cell.estimator.name, replicate, *row, *place] for row in own]
     return rows
 
 
@@ -105,8 +84,10 @@ def _write_samples(folder: Path, cell: Cell, scored: Scored) -> None:
     """The tables that only some cells have."""
     firsts = [(member, part.outcome.fits[0]) for member, part in scored.regions or [(cell, scored)]]
     if any(fit.estimate.nowcast or fit.estimate.forecast for _, fit in firsts):
-        rows = ([cell.id, *row] for member, fit in firsts for row in forecast_rows(member, fit))
+        targets = [target for member, fit in firsts for target in forecast_targets(member, fit)]
+        rows = ([cell.id, cell.estimator.name, *row] for target in targets for row in target.rows())
         write_table(folder / "forecasts.csv", COLUMNS["forecasts"], rows)
+        scored.metrics |= nowcast_scores(targets)
     estimate = scored.outcome.fits[0].estimate
     _write_columns(folder / "losses.csv", "step", estimate.traces)
     _write_columns(folder / "scores.csv", "replicate", scored.scores)
@@ -120,41 +101,25 @@ def _write_samples(folder: Path, cell: Cell, scored: Scored) -> None:
     write_draws(folder, draws, estimate.chains)
 
 
-def _figures(cell: Cell, scored: Scored, record: Record, curves: Curves) -> dict[str, Drawing]:
+def _figures(
+    cell: Cell, scored: Scored, record: Record, firsts: Mapping[str, FirstFit]
+) -> dict[str, Drawing]:
     if cell.unmet or cell.settings.forecast.origins:  # The report draws a backtest as a whole.
         return {}
     figures, outcome = {}, scored.outcome
-    if not scored.regions:
-        figures["fit"] = fit_figure(outcome, record.colour)
-    elif curves:
-        figures["fit"] = multiples(curves, record.colour)
+    if firsts and not scored.regions:
+        first = firsts[record.region]
+        figures["fit"] = fit_figure(outcome, first.curves, first.bands, column_names(cell), record.colour)
+    elif firsts:
+        regions = {name: (f.outcome.fits[0].observations, f.curves, f.bands) for name, f in firsts.items()}
+        figures["fit"] = multiples(regions, record.colour)
+        if any(first.bands for first in firsts.values()):
+            figures["residuals"] = regional_residuals(regions)
     if names := regional_names(record.regions, [*cell.settings.fit.pooled, *cell.problem.unknowns]):
         figures["regions"] = forest(record.regions, record.summary, names, record.colour)
     if traces := outcome.fits[0].estimate.traces:
         figures["loss"] = loss_figure(traces, record.colour)
     return figures
-
-
-def _regional_messages(cell: Cell, scored: Scored) -> dict[str, int]:
-    """Each remark of the first replicate once, with the regions that it is about."""
-    about: dict[str, list[str]] = {}
-    for member, part in scored.regions:
-        message = part.outcome.fits[0].estimate.message
-        if message and message != scored.outcome.fits[0].estimate.message:
-            for remark in [message] if member.unmet else message.split("; "):
-                about.setdefault(remark, []).append(member.dataset.region)
-
-    def where(regions: list[str]) -> str:
-        if len(regions) == len(scored.regions):
-            return ""
-        return (
-            f" (in {', '.join(regions)})"
-            if len(regions) <= _REGIONS_NAMED
-            else f" (in {len(regions)} regions)"
-        )
-
-    commonest = sorted(about, key=lambda remark: -len(about[remark]))[:5]
-    return {remark + where(about[remark]): cell.settings.replicates for remark in commonest}
 
 
 def write_crashed_cell(folder: Path, cell: Cell, record: Record, message: str, trace: str) -> None:
@@ -197,7 +162,6 @@ def _write_common(
     if faults:
         with replacing(folder / "errors.txt") as file:
             file.write("\n".join(f"{message}\n{trace}" for message, trace in faults.items()))
-    record.write(folder)
 
 
 @cache
@@ -240,47 +204,19 @@ def _result_rows(cell: Cell, scored: Scored, without: Collection[str] = ()) -> I
             yield [
                 *scenario,
                 *(replicate, estimate.status, estimate.message, name, outcome.truth.get(name), value),
-                *estimate.intervals.get(name, _NO_INTERVAL),
+                *estimate.intervals.get(name, NO_INTERVAL),
                 *(
                     fit.seconds,
                     estimate.spread.get(name),
                     outcome.dataset.region,
-                    _date(outcome, estimate, name, value),
+                    date_of(outcome, estimate, name, value),
                 ),
             ]
 
 
-def _date(outcome: Outcome, estimate: Estimate, name: str, value: float) -> str:
-    if name in estimate.times:
-        return outcome.dataset.observations.date(estimate.times[name])
-    is_a_mean = name not in outcome.problem.system.quantities  # A pooled time's mean is a time too.
-    quantity = outcome.problem.system.quantities.get(name.removesuffix("_mean") if is_a_mean else name)
-    return outcome.dataset.observations.date(value) if quantity and quantity.is_time else ""
-
-
-def _summary(outcome: Outcome) -> dict[str, dict[str, Any]]:
-    estimates = [fit.estimate for fit in outcome.ok or outcome.fits]
-    quantities = outcome.problem.system.quantities
-    summary: dict[str, dict[str, Any]] = {}
-    for name in dict.fromkeys(name for estimate in estimates for name in estimate.parameters):
-        table = np.array(
-            [
-                [e.parameters[name], *e.intervals.get(name, _NO_INTERVAL), e.spread.get(name, math.nan)]
-                for e in estimates
-                if name in e.parameters
-            ]
-        )
-        medians = [None if math.isnan(value) else value for value in np.median(table, axis=0).tolist()]
-        summary[name] = dict(zip(("estimate", "lower", "upper", "spread"), medians, strict=True))
-        summary[name] |= {
-            "truth": outcome.truth.get(name),
-            "label": quantities[name].label if name in quantities else "",
-            "date": _date(outcome, estimates[0], name, summary[name]["estimate"]),
-        }
-    return summary
-
-
-def _series_rows(outcome: Outcome, fit: Fit, fitted: Mapping[str, Curve]) -> Iterator[list[Any]]:
+def _series_rows(
+    outcome: Outcome, fit: Fit, fitted: Mapping[str, Curve], bands: Mapping[str, Band]
+) -> Iterator[list[Any]]:
     data: Observations = fit.observations
     clean = outcome.dataset.observations.values if outcome.dataset.truth else {}
     truths = {**clean, **outcome.true_curves}
@@ -288,6 +224,8 @@ def _series_rows(outcome: Outcome, fit: Fit, fitted: Mapping[str, Curve]) -> Ite
     blank = np.full(data.times.size, np.nan)
     curves = {name: Curve(data.times, blank) for name in data.values} | dict(fitted)
     for name, curve in curves.items():
+        band = bands.get(name)
+        ends = dict(zip(band.times, zip(band.lower, band.upper, strict=True), strict=True)) if band else {}
         columns = [
             [None] * len(curve.times) if part is None else np.asarray(part).tolist()
             for part in (curve.values, curve.lower, curve.upper, curve.flags, curve.spread)
@@ -300,7 +238,8 @@ def _series_rows(outcome: Outcome, fit: Fit, fitted: Mapping[str, Curve]) -> Ite
                 None if row is None or row >= len(source.get(name, ())) else source[name][row]
                 for source in (truths, data.values)
             ]
-            yield [name, time, data.date(time), value, lower, upper, *known, flag, spread]
+            predictive = (lower, upper) if flag == "forecast" else ends.get(time, NO_INTERVAL)
+            yield [name, time, data.date(time), value, lower, upper, *known, flag, spread, *predictive]
 
 
 def _write_columns(path: Path, index: str, columns: Mapping[str, Any]) -> None:

@@ -7,71 +7,82 @@ from typing import Any
 import numpy as np
 
 from episweep._analysis.curves import fitted_curves
+from episweep._analysis.residuals import Band
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve, Drawing, is_loss
 from episweep._problem.outcome import Outcome
 from episweep._problem.problem import Problem
-from episweep._views.drawing import as_text, fixed_grid
+from episweep._views.drawing import as_text, few_dates, fixed_grid, panels_with_strips
 
 _SMOOTH_POINTS = 200
 _MOST_PANELS = 20
+_LONGEST_LABEL = 26
+_PAST_SHOWN = 4  # Beside a forecast, in its lengths.
+_HEADROOM = 1.05
+_DATA = "#444444"
+_RIM = 4.5
 _FEW_POINTS = 60  # Fewer than this get larger or separate markers.
 _SECONDS_PER_DAY = 86400
 _RT_HEADROOM = 1.4  # The top of the axis, relative to the highest trusted value.
 _MINOR_TICKS_RATIO = 8  # A logarithmic axis that spans more than this has enough major ticks.
 
 
-def fit_figure(outcome: Outcome, colour: str) -> Drawing:
-    """The first replicate's data, fit and truth, with the lockdown shaded."""
+def fit_figure(
+    outcome: Outcome,
+    fitted: Mapping[str, Curve],
+    bands: Mapping[str, Band],
+    columns: Mapping[str, str],
+    colour: str,
+) -> Drawing:
+    """The first replicate's data, fit, residuals and truth, with the lockdown shaded."""
 
     def draw(figure: Any) -> None:
         fit, problem, true_system = outcome.fits[0], outcome.problem, outcome.dataset.truth
-        data, like = fit.observations, fit.observations
-        is_smooth = not data.trials and not any(
-            stream.counts or stream.weekdays for stream in problem.streams.values()
-        )
-        if data.times.size < _SMOOTH_POINTS / 3 and is_smooth:
-            times = np.linspace(min(problem.system.t0, data.times[0]), data.times[-1], _SMOOTH_POINTS)
-            like = Observations(times, dict.fromkeys(data.values, times))
-        curves = fitted_curves(problem, fit.estimate, like)
-        truths = {**(outcome.dataset.observations.values if true_system else {}), **outcome.true_curves}
+        data, clean, curves = fit.observations, outcome.dataset.observations, _smoother(outcome, fitted)
+        truths = {**(clean.values if true_system else {}), **outcome.true_curves}
         points = dict(data.values)
-        _add_increments(problem, data, points, curves)
+        panel_bands = _add_increments(problem, data, points, curves, bands)
         names = list(dict.fromkeys([*points, *curves]))[:_MOST_PANELS]
-        system = problem.system.with_values(
+        system = true_system or problem.system.with_values(
             {n: v for n, v in fit.estimate.parameters.items() if n in problem.unknowns}
         )
-        edges = [(true_system or system).values.get(name, math.nan) for name in (true_system or system).edges]
+        edges = [system.values.get(name, math.nan) for name in system.edges]
 
         legend: dict[str, Any] = {}
-        panels = fixed_grid(figure, len(names), columns=min(math.ceil(math.sqrt(len(names))), 4), top=0.5)
-        for name, axes in zip(names, panels, strict=True):
+        views = _views(names, outcome, panel_bands)
+        panels = panels_with_strips(figure, [name in panel_bands and since is None for name, since in views])
+        for (name, since), (axes, strip) in zip(views, panels, strict=True):
+            if name in panel_bands:
+                draw_band(axes, data, panel_bands[name], colour)
+            if strip:
+                draw_residuals(strip, data, panel_bands[name])
+                strip.set_ylabel("residual")
             if name in points:
-                axes.plot(
-                    time_axis(data, data.times),
-                    points[name],
-                    ".",
-                    color="#444444",
-                    ms=5 if data.times.size < _FEW_POINTS else 3,
-                    label="data",
-                )
+                size = 5 if data.times.size < _FEW_POINTS else 3
+                axes.plot(time_axis(data, data.times), points[name], ".", color=_DATA, ms=size, label="data")
             if name in curves:
                 draw_curve(axes, data, curves[name], colour)
-            if name in truths:
+            if (plain := name.partition("@")[0]) != name and plain in curves:  # Beside a scenario.
                 axes.plot(
-                    time_axis(data, outcome.dataset.observations.times),
-                    truths[name],
-                    "--",
-                    color="black",
+                    time_axis(data, curves[plain].times),
+                    curves[plain].values,
+                    color="#888888",
                     lw=1,
-                    label="truth",
+                    label="as it was",
                 )
-            if name == "Rt":
+            if name in truths:
+                axes.plot(time_axis(data, clean.times), truths[name], "k--", lw=1, label="truth")
+            if name == "Rt" and name in curves:
                 axes.axhline(1, color="#999999", lw=0.7)
                 _frame_rt(axes, curves[name], truths.get(name))
             _shade_lockdown(axes, data, edges)
-            axes.set_ylabel(as_text(name))
-            axes.set_xlabel("" if data.origin else "time")
+            if since is not None:
+                _zoom(axes, data, curves[name], points[name], since)
+            axes.set_ylabel(as_text(f"{name}: {columns[name][:_LONGEST_LABEL]}" if name in columns else name))
+            if data.origin:
+                few_dates(strip or axes, most=7)
+            else:
+                (strip or axes).set_xlabel("time")
             handles, labels = axes.get_legend_handles_labels()
             legend |= dict(zip(labels, handles, strict=True))
         status = "" if fit.estimate.status == "ok" else fit.estimate.status.replace("_", " ")
@@ -84,24 +95,80 @@ def fit_figure(outcome: Outcome, colour: str) -> Drawing:
             ncols=len(legend),
             bbox_to_anchor=(1, 1 - 0.15 / figure.get_figheight()),
             borderaxespad=0.2,
+            columnspacing=1.0,
+            handlelength=1.4,
         )
 
     return draw
 
 
+def _views(names: list[str], outcome: Outcome, bands: Mapping[str, Band]) -> list[tuple[str, float | None]]:
+    """Each panel's name, and the time from which it shows a forecast that a long series would squeeze."""
+    views: list[tuple[str, float | None]] = []
+    horizon, times = outcome.problem.horizon, outcome.problem.observations.times
+    since = times[-1] - _PAST_SHOWN * (horizon.times[-1] - times[-1]) if horizon else -math.inf
+    for name in names:
+        is_squeezed = name in outcome.fits[0].estimate.forecast and since > (times[0] + times[-1]) / 2
+        if name in bands or not is_squeezed:
+            views.append((name, None))
+        if is_squeezed:
+            views.append((name, float(since)))
+    return views
+
+
+def _zoom(axes: Any, data: Observations, curve: Curve, points: Any, since: float) -> None:
+    is_shown = np.asarray(curve.times) >= since
+    ends = [np.asarray(part)[is_shown] for part in (curve.lower, curve.upper) if part is not None]
+    values = np.concatenate([*ends, points[data.times >= since]])
+    axes.set_xlim(*time_axis(data, np.array([since, curve.times[-1]])))
+    axes.set_ylim(min(np.nanmin(values), 0), _HEADROOM * np.nanmax(values))
+
+
+def _smoother(outcome: Outcome, fitted: Mapping[str, Curve]) -> dict[str, Curve]:
+    """Between a few rows, the model's own course shows more than straight lines."""
+    fit, problem, data = outcome.fits[0], outcome.problem, outcome.fits[0].observations
+    is_smooth = not data.trials and not any(s.counts or s.weekdays for s in problem.streams.values())
+    if data.times.size >= _SMOOTH_POINTS / 3 or not is_smooth:
+        return dict(fitted)
+    times = np.linspace(min(problem.system.t0, data.times[0]), data.times[-1], _SMOOTH_POINTS)
+    return fitted_curves(problem, fit.estimate, Observations(times, dict.fromkeys(data.values, times)))
+
+
+def draw_band(axes: Any, data: Observations, band: Band, colour: str) -> None:
+    times = time_axis(data, band.times)
+    axes.fill_between(times, band.lower, band.upper, color=colour, alpha=0.13, lw=0, label="95% of new data")
+
+
+def draw_residuals(axes: Any, data: Observations, band: Band) -> None:
+    """The band's ends are at 2. A residual that is out of sight stays at the rim."""
+    residuals = np.clip(band.residuals, -_RIM, _RIM)
+    axes.plot(time_axis(data, band.times), residuals, ".", color=_DATA, ms=2.5, clip_on=False)
+    axes.axhspan(-2, 2, color="#eeeeee", lw=0, zorder=0)
+    axes.axhline(0, color="#999999", lw=0.7, zorder=1)
+    axes.set(ylim=(-_RIM, _RIM), yticks=[-2, 2])
+
+
 def _add_increments(
-    problem: Problem, data: Observations, points: dict[str, Any], curves: dict[str, Curve]
-) -> None:
-    """A running total hides a misfit, so its differences get a panel too."""
+    problem: Problem,
+    data: Observations,
+    points: dict[str, Any],
+    curves: dict[str, Curve],
+    bands: Mapping[str, Band],
+) -> dict[str, Band]:
+    """A running total hides a misfit, so its differences get a panel too. Returns the bands by panel."""
+    by_panel = dict(bands)
     for stream in problem.streams.values():
         if not stream.is_total:
             continue
         total = stream.name
         counts = f"{total}, per row" if stream.increments == total else stream.increments
         points.setdefault(counts, np.diff(data.values[total], prepend=np.nan))
+        if stream.increments in by_panel:
+            by_panel[counts] = by_panel.pop(stream.increments)
         if total in curves and len(curves[total].times) == data.times.size:
             fitted = np.diff(curves[total].values, prepend=np.nan)
             curves.setdefault(counts, Curve(data.times, fitted, flags=curves[total].flags))
+    return by_panel
 
 
 def _shade_lockdown(axes: Any, data: Observations, edges: list[float]) -> None:
@@ -122,7 +189,8 @@ def time_axis(data: Observations, times: Any) -> Any:
 def draw_curve(axes: Any, data: Observations, curve: Curve, colour: str) -> None:
     times = time_axis(data, curve.times)
     flags = np.array([""] * len(times) if curve.flags is None else curve.flags, dtype=str)
-    axes.plot(times, np.where(flags == "", curve.values, np.nan), color=colour, lw=1.6, label="fit")
+    if np.isfinite(trusted := np.where(flags == "", curve.values, np.nan)).any():
+        axes.plot(times, trusted, color=colour, lw=1.6, label="fit")
     for label, flagged in (
         ("forecast", flags == "forecast"),
         ("uncertain", (flags != "") & (flags != "forecast")),
@@ -135,7 +203,7 @@ def draw_curve(axes: Any, data: Observations, curve: Curve, colour: str) -> None
         axes.fill_between(times, low, high, color=colour, alpha=0.2, lw=0, label="spread over fits")
     if curve.lower is not None and curve.upper is not None:
         axes.fill_between(
-            times, curve.lower, curve.upper, color=colour, alpha=0.2, lw=0, label="95% interval"
+            times, curve.lower, curve.upper, color=colour, alpha=0.25, lw=0, label="95% interval"
         )
 
 

@@ -4,6 +4,7 @@ import io
 import logging
 import math
 import warnings
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -75,6 +76,35 @@ def fixed_grid(
     return [figure.add_subplot(grid[i // columns, i % columns]) for i in range(panels)]
 
 
+def panels_with_strips(figure: Any, has_strip: Sequence[bool]) -> list[tuple[Any, Any]]:
+    """Panels in full rows as far as can be, each with a low one beneath it where asked, and else None."""
+    count = len(has_strip)
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
+    rows = math.ceil(count / columns)
+    # In inches: a panel with its margins, those margins, a strip, and the title.
+    across, down = {1: 7.0, 2: 4.9}.get(columns, 3.8), 3.4 if rows == 1 else 3.0
+    left, right, below, above, low, title = 0.8, 0.15, 0.5, 0.2, 0.6, 0.4
+    width, height = across * columns, down * rows + title
+    figure.set_layout_engine("none")
+    figure.set_size_inches(width, height)
+
+    def axes_at(x: float, y: float, tall: float, **options: Any) -> Any:
+        return figure.add_axes(
+            (x / width, y / height, (across - left - right) / width, tall / height), **options
+        )
+
+    panels = []
+    for place, is_split in enumerate(has_strip):
+        x, y = left + across * (place % columns), below + down * (rows - 1 - place // columns)
+        lift = low if is_split else 0.0
+        main = axes_at(x, y + lift, down - below - above - lift)
+        main.ticklabel_format(axis="y", scilimits=(-3, 6))
+        if is_split:
+            main.xaxis.set_visible(False)
+        panels.append((main, axes_at(x, y, low - 0.08, sharex=main) if is_split else None))
+    return panels
+
+
 def small_multiples(figure: Any, panels: int, columns: int) -> list[Any]:
     """Many small panels with titles, and few ticks."""
     rows = math.ceil(panels / columns)
@@ -95,9 +125,9 @@ def small_multiples(figure: Any, panels: int, columns: int) -> list[Any]:
     return found
 
 
-def few_dates(axes: Any) -> None:
-    """For a small panel with dates on its x axis."""
+def few_dates(axes: Any, most: int = 5) -> None:
+    """For a panel with dates on its x axis."""
     dates = import_module("matplotlib.dates")
-    locator = dates.AutoDateLocator(minticks=2, maxticks=5)
+    locator = dates.AutoDateLocator(minticks=2, maxticks=most)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=most > 5))

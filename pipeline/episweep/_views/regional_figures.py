@@ -1,17 +1,20 @@
 """The figures of a cell that holds all regions: a forest plot, and small multiples."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from episweep._analysis.residuals import Band
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve, Drawing
-from episweep._views.cell_figures import draw_curve, time_axis
+from episweep._views.cell_figures import draw_band, draw_curve, draw_residuals, time_axis
 from episweep._views.drawing import as_text, few_dates, small_multiples
 
 Summary = Mapping[str, Mapping[str, Any]]  # As in a record.
+Fitted = tuple[Observations, Mapping[str, Curve], Mapping[str, Band]]
 
 _MOST_REGIONS, _MOST_PANELS, _MOST_QUANTITIES = 60, 30, 5
 _WIDE_RANGE = 50  # The ratio of the estimates beyond which an axis is logarithmic.
@@ -31,7 +34,11 @@ def forest(regions: Mapping[str, Summary], common: Summary, names: Sequence[str]
                 for part in ("estimate", "lower", "upper", "truth")
             )
             rows = np.arange(len(shown))
-            if np.nanmin(value) > 0 and np.nanmax(value) > _WIDE_RANGE * np.nanmin(value):
+            if dated := next((entry for entry in entries if entry.get("dates")), None):
+                origin = np.datetime64(dated["date"]) - math.floor(dated["estimate"] + 0.5)
+                axes.xaxis.set_major_formatter(partial(_as_day, origin))
+                axes.locator_params(axis="x", nbins=3, integer=True)
+            elif np.nanmin(value) > 0 and np.nanmax(value) > _WIDE_RANGE * np.nanmin(value):
                 axes.set_xscale("log")
             else:
                 axes.locator_params(axis="x", nbins=4)
@@ -49,25 +56,47 @@ def forest(regions: Mapping[str, Summary], common: Summary, names: Sequence[str]
     return draw
 
 
-def multiples(regions: Mapping[str, tuple[Observations, Mapping[str, Curve]]], colour: str) -> Drawing:
+def _as_day(origin: np.datetime64, time: float, _: object) -> str:
+    return f"{(origin + round(time)).item():%d %b}"
+
+
+def multiples(regions: Mapping[str, Fitted], colour: str) -> Drawing:
     """Each region's data and fit, for the first observable."""
+
+    def panel(axes: Any, name: str, fitted: Fitted) -> None:
+        data, curves, bands = fitted
+        if name in bands and name in data.values:
+            draw_band(axes, data, bands[name], colour)
+        axes.plot(time_axis(data, data.times), data.values[name], ".", color="#444444", ms=2)
+        if name in curves:
+            draw_curve(axes, data, curves[name], colour)
+
+    return partial(_each_region, regions, panel, "data and fit, with a band for 95% of new data")
+
+
+def regional_residuals(regions: Mapping[str, Fitted]) -> Drawing:
+    def panel(axes: Any, name: str, fitted: Fitted) -> None:
+        data, _, bands = fitted
+        if bands:
+            draw_residuals(axes, data, bands.get(name) or next(iter(bands.values())))
+
+    return partial(_each_region, regions, panel, "residuals")
+
+
+def _each_region(
+    regions: Mapping[str, Fitted], panel: Callable[[Any, str, Fitted], None], title: str, figure: Any
+) -> None:
     shown = list(regions)[:_MOST_PANELS]
-
-    def draw(figure: Any) -> None:
-        columns = min(math.ceil(math.sqrt(len(shown))), 5)
-        for region, axes in zip(shown, small_multiples(figure, len(shown), columns), strict=True):
-            data, curves = regions[region]
-            name = next(iter(data.values))
-            axes.plot(time_axis(data, data.times), data.values[name], ".", color="#444444", ms=2)
-            if name in curves:
-                draw_curve(axes, data, curves[name], colour)
-            axes.set_title(as_text(region))
-            if data.origin:
-                few_dates(axes)
-        figure.text(0.01, 0.995, as_text(f"{name}: data and fit"), va="top", weight="bold")
-        _say_what_is_left_out(figure, len(shown), len(regions))
-
-    return draw
+    columns = min(math.ceil(math.sqrt(len(shown))), 5)
+    for region, axes in zip(shown, small_multiples(figure, len(shown), columns), strict=True):
+        data = regions[region][0]
+        name = next(iter(data.values))
+        panel(axes, name, regions[region])
+        axes.set_title(as_text(region))
+        if data.origin:
+            few_dates(axes)
+    figure.text(0.01, 0.995, as_text(f"{name}: {title}"), va="top", weight="bold")
+    _say_what_is_left_out(figure, len(shown), len(regions))
 
 
 def _say_what_is_left_out(figure: Any, shown: int, count: int) -> None:

@@ -1,6 +1,7 @@
 """What a cell's MLflow run holds: parameters, metrics, losses and files."""
 
 import csv
+import json
 import math
 import re
 import shutil
@@ -18,7 +19,8 @@ _MOST_STEPS = 500
 _LONGEST_KEY, _LONGEST_PARAMETER = 250, 6000
 _SAME_ESTIMATE, _SAME_SCORE = 1e-6, 1e-2
 _WITHIN_THE_INTERVAL = 1e-3  # Of its width.
-_HASH_LENGTH = 6
+_HASH_LENGTH, _DIGEST_LENGTH = 6, 16
+_OF_A_REGION = re.compile(r"(?P<metric>(estimate|rmse)\.\w+|wis|relative_wis)\[(?P<region>.*)\]", re.DOTALL)
 
 
 def fill(client: Any, run: Any, record: Record, folder: Path) -> None:
@@ -27,7 +29,7 @@ def fill(client: Any, run: Any, record: Record, folder: Path) -> None:
 
     stamp, run_id = int(1000 * record.ended), run.info.run_id
     points = [(name, value, 0) for name, value in record.metrics.items()]
-    points += _traces(folder / "losses.csv")
+    points += [*_regional(folder / "metrics.csv", record), *_traces(folder / "losses.csv")]
     keys = _distinct_keys(name for name, _, _ in points)
     uploaded = {(key, m.step) for key in run.data.metrics for m in client.get_metric_history(run_id, key)}
     settings = _settings(record)
@@ -44,8 +46,33 @@ def fill(client: Any, run: Any, record: Record, folder: Path) -> None:
             if key not in run.data.params
         ],
     )
+    if record.data_hash and not (run.inputs and run.inputs.dataset_inputs):
+        client.log_inputs(run_id, [_data_set(record)])
     upload(client, run, record.own_files(folder))
     client.set_terminated(run_id, "FAILED" if record.status == "failed" else "FINISHED", stamp)
+
+
+def _data_set(record: Record) -> Any:
+    from mlflow.entities import Dataset, DatasetInput, InputTag
+
+    data = record.config["data"]
+    source: dict[str, Any]
+    if path := data.get("path"):
+        name, kind, source = Path(str(path)).name, "local", {"uri": str(path)}
+    else:
+        name, kind, source = data["name"], "code", {"tags": {"generator": data["name"]}}
+    described = Dataset(name, record.data_hash[:_DIGEST_LENGTH], kind, json.dumps(source))
+    return DatasetInput(described, [InputTag("mlflow.data.context", "training")])
+
+
+def _regional(path: Path, record: Record) -> Iterator[tuple[str, float, int]]:
+    """A cell of several regions has each one's main metrics too, as region.NAME.METRIC."""
+    if not record.regions:
+        return
+    with path.open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file):
+            if (found := _OF_A_REGION.fullmatch(row["metric"])) and row["value"]:
+                yield f"region.{found['region']}.{found['metric']}", float(row["value"]), 0
 
 
 def upload(client: Any, run: Any, files: Iterable[Path]) -> None:

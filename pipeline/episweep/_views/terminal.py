@@ -16,10 +16,12 @@ from rich.table import Table
 from episweep._results.record import CellName, Record, describe_cells, regional_names
 from episweep._text import printable
 from episweep._views.backtests import Backtest, backtests
+from episweep._views.digest import MOST_DETAILED_CELLS, Line, digest_of
+from episweep._views.digits import estimate, interval, number, with_interval
 
 _MOST_CELLS = 40
-_MOST_DETAILED_CELLS = 8  # A larger study shows the main estimates and one remark per cell.
-_MOST_REMARKS = 3
+_MOST_LINES = 14  # In each section.
+_WIDE = 110  # Characters, from which a table has room for labels.
 _MOST_REGIONAL_COLUMNS = 4
 
 
@@ -55,9 +57,16 @@ class Reporter:
     def finished(self, record: Record) -> None:
         pass
 
+    def summarise(self, records: list[Record], tuning: str = "") -> None:
+        pass
+
 
 class TerminalReporter(Reporter):
     """A bar on a terminal; a line per cell in a log."""
+
+    def __init__(self) -> None:
+        self._bar = Progress(disable=True)
+        self._said: set[str] | None = None  # The remarks in the summary, once that has been printed.
 
     def note(self, message: str) -> None:
         print(printable(message), file=sys.stderr)
@@ -80,30 +89,20 @@ class TerminalReporter(Reporter):
     def finished(self, record: Record) -> None:
         self._done += 1
         self._bar.update(self._task, description=f"{self._done}/{self._cells} cells")
-        if self._bar.disable:
+        if self._bar.disable and self._said is None:
             self.note(f"[{self._done}/{self._cells}] {record.cell}: {record.status}")
 
-
-def number(value: float | None, digits: int = 6) -> str:
-    return "" if value is None else f"{value:.{digits}g}"
-
-
-def interval(entry: dict[str, Any]) -> str:
-    if entry["lower"] is not None:
-        # Enough digits to tell the ends apart.
-        digits = next(
-            (d for d in range(4, 10) if number(entry["lower"], d - 1) != number(entry["upper"], d - 1)), 6
-        )
-        return f"{number(entry['lower'], digits)} to {number(entry['upper'], digits)}"
-    return "" if entry["spread"] is None else f"none (spread {entry['spread']:.2g})"
-
-
-def remarks(record: Record) -> list[str]:
-    fits = sum(record.statuses.values())
-    return [
-        f"{text} ({count} of {fits} fits)" if count < fits else text
-        for text, count in record.messages.items()
-    ]
+    def summarise(self, records: list[Record], tuning: str = "") -> None:
+        """A single cell comes here before it is drawn, and again after. Only new faults are then told."""
+        messages = {message for record in records for message in record.messages}
+        if self._said is None:
+            if not self._bar.disable:
+                self._bar.stop()
+            print_summary(records, console(), tuning)
+            sys.stdout.flush()
+        for message in sorted(messages - self._said) if self._said is not None else ():
+            self.warn(message)
+        self._said = messages
 
 
 def mixed_versions(records: list[Record]) -> str:
@@ -113,44 +112,57 @@ def mixed_versions(records: list[Record]) -> str:
     return f"The cells were made by different versions of episweep: {counts}." if len(versions) > 1 else ""
 
 
-def print_summary(records: list[Record], path: Path, out: Console) -> None:
+def print_summary(records: list[Record], out: Console, tuning: str = "") -> None:
     def say(text: str, style: str | None = None) -> None:
-        out.print(printable(text), style=style, soft_wrap=True)
+        out.print(printable(text), style=style, soft_wrap=not out.is_terminal)
 
     names = describe_cells(records)
     scenarios: dict[str, list[Record]] = {}
-    brief = len(records) > _MOST_DETAILED_CELLS
-    most_remarks = 1 if brief else _MOST_REMARKS
+    brief = len(records) > MOST_DETAILED_CELLS
     ranked = backtests(records)
     apart = {record.cell for each in ranked for standing in each.standings for record in standing.cells}
-    shown = listed = [record for record in records if record.cell not in apart or record.status == "failed"]
+    listed = [record for record in records if record.cell not in apart and record.status != "skipped"]
     for backtest in ranked:
         say(f"\n{backtest.name}\n".rstrip("\n") + f"\nBacktest over {backtest.origins} origins", "bold")
         out.print(_ranking(backtest))
-    if len(listed) > _MOST_CELLS:  # What went wrong comes first in a study too long to show.
-        shown = sorted(listed, key=lambda record: record.status != "failed")[:_MOST_CELLS]
-    for record in shown:
+    for record in listed[:_MOST_CELLS]:
         scenarios.setdefault(names[record.cell].scenario, []).append(record)
     for scenario, cells in scenarios.items():
-        say(f"\n{scenario}" if scenario else "", "bold")
+        if any(record.summary or record.regions for record in cells):
+            say(f"\n{scenario}" if scenario else "", "bold")
         if any(record.summary for record in cells):
-            out.print(_table(cells, names, brief=brief))
+            out.print(_table(cells, names, brief=brief, has_room=out.width >= _WIDE))
         for record in [] if brief else cells:
             if regional_names(record.regions, record.unknowns):
                 out.print(_regions_table(record, names[record.cell].method))
-        for note in dict.fromkeys(note for record in cells for note in record.notes):
-            say(f"Data: {note}")
-        for record in cells:
-            status = "" if record.status == "ok" else f" {record.status}"
-            for remark in remarks(record)[:most_remarks]:
-                say(f"{names[record.cell].method}{status}: {remark}", "yellow")
+    if len(listed) > _MOST_CELLS:
+        say(f"The first {_MOST_CELLS} of {len(listed)} cells are shown.")
+
+    digest = digest_of(records)
+    sections: tuple[tuple[str, list[Line], list[Line]], ...] = (
+        ("The answer, with 95% intervals in brackets", digest.answers, []),
+        ("What was assumed", digest.assumptions, []),
+        ("What the reader changed", digest.notes, []),
+        ("How far to trust it", digest.checks, digest.warnings),
+    )
+    for title, plain, warnings in sections:
+        if lines := [*((line, None) for line in plain), *((line, "yellow") for line in warnings)]:
+            say(f"\n{title}", "bold")
+        for line, style in lines[:_MOST_LINES]:
+            say(f"- {line.who}: {line.text}" if line.who else f"- {line.text}", style)
+        if len(lines) > _MOST_LINES:
+            say(f"- The report has {len(lines) - _MOST_LINES} more.")
+    if tuning:
+        say(f"\n{tuning}", "bold")
+
+
+def closing_lines(records: list[Record], path: Path) -> str:
     counts = ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in records).items())
-    more = f" The first {_MOST_CELLS} are shown." if len(listed) > _MOST_CELLS else ""
-    say(f"\nCells: {counts or 'none finished'}.{more} {mixed_versions(records)}".rstrip())
-    say(f"Results: {path}")
+    cells = f"\nCells: {counts or 'none finished'}. {mixed_versions(records)}".rstrip()
+    return f"{cells}\n{printable(f'Results: {path}')}"
 
 
-def _table(cells: list[Record], names: dict[str, CellName], brief: bool) -> Table:
+def _table(cells: list[Record], names: dict[str, CellName], brief: bool, has_room: bool) -> Table:
     rows = []
     for record in cells:
         fits = sum(record.statuses.values())
@@ -160,17 +172,20 @@ def _table(cells: list[Record], names: dict[str, CellName], brief: bool) -> Tabl
         ):
             is_first_row = i == 0
             shows_fits = is_first_row and (fits > 1 or record.status != "ok")
+            is_explained = fits == 1 and entry["truth"] is None and not brief
             coverage = record.metrics.get(f"coverage.{name}")
             rows.append(
                 {
                     "method": names[record.cell].method if is_first_row else "",
                     "parameter": f"{name} (not identifiable)" if name in record.undetermined else name,
                     "truth": number(entry["truth"]),
-                    "estimate": number(entry["estimate"]) + (f" ({entry['date']})" if entry["date"] else ""),
+                    "estimate": estimate(entry),
                     "95% interval": interval(entry),
+                    "unit": entry.get("unit", "") if is_explained else "",
                     "RMSE": number(record.metrics.get(f"rmse.{name}"), digits=2) if fits > 1 else "",
                     "covers": f"{coverage:.0%}" if fits > 1 and coverage is not None else "",
                     "fits ok": f"{record.statuses.get('ok', 0)}/{fits}" if shows_fits else "",
+                    "meaning": entry.get("label", "") if is_explained and has_room else "",
                 }
             )
     several = any(sum(record.statuses.values()) > 1 for record in cells)
@@ -218,14 +233,7 @@ def _regions_table(record: Record, method: str) -> Table:
     return table
 
 
-def with_interval(entry: dict[str, Any]) -> str:
-    estimate = entry["date"] if entry["label"] and entry["date"] else number(entry["estimate"], 3)
-    if entry["lower"] is None or estimate == entry["date"]:
-        return str(estimate)
-    return f"{estimate} ({number(entry['lower'], 3)} to {number(entry['upper'], 3)})"
-
-
 def summary_text(records: list[Record], path: Path) -> str:
     text = io.StringIO()
-    print_summary(records, path, console(text))
-    return text.getvalue().strip("\n")
+    print_summary(records, console(text))
+    return (text.getvalue() + closing_lines(records, path)).strip("\n")

@@ -106,8 +106,9 @@ def rt_curves(curves: Mapping[str, Any], colours: Mapping[str, str], axes: Any) 
 def estimates(cells: Sequence[tuple[str, str, Record]], colours: Mapping[str, str], figure: Any) -> None:
     """The intervals of (label, method, record) side by side."""
     found = dict.fromkeys(name for _, _, record in cells for name in record.summary)
+    dates = {name for _, _, record in cells for name, entry in record.summary.items() if entry.get("dates")}
     wanted = ["R0", "Rt_last", *(name for _, _, record in cells for name in record.unknowns)]
-    names = [name for name in dict.fromkeys(wanted) if name in found][:_MOST_ESTIMATES]
+    names = [name for name in dict.fromkeys(wanted) if name in found and name not in dates][:_MOST_ESTIMATES]
     figure.set_size_inches(2.5 + 2.1 * len(names), 1.2 + 0.24 * len(cells))
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
     for name, axes in zip(names, panels, strict=True):
@@ -118,7 +119,7 @@ def estimates(cells: Sequence[tuple[str, str, Record]], colours: Mapping[str, st
                     np.array([entry["lower"], entry["upper"]], float), [row, row], color=colours[method]
                 )
         axes.set_title(as_text(name))
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=3)
         axes.grid(axis="y", color="#eeeeee")
     panels[0].set_yticks(range(len(cells)), [as_text(label[:60]) for label, _, _ in cells])
     panels[0].set_ylim(len(cells) - 0.5, -0.5)

@@ -13,14 +13,16 @@ from episweep._files import replacing
 from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
 from episweep._results.record import CellName, Record, describe_cells, regional_names
-from episweep._results.tables import read_table
-from episweep._views.backtests import backtests
+from episweep._results.tables import read_table, write_table
+from episweep._views.backtests import Backtest, backtests
+from episweep._views.digest import digest_of
+from episweep._views.digits import estimate, interval, number, with_interval
 from episweep._views.drawing import PALETTE, render
 from episweep._views.report import charts
 from episweep._views.report.forecast_charts import backtest_charts
 from episweep._views.report.ranking import LEAST_PAIRS, LEVEL, Board, leaderboard
 from episweep._views.report.window_map import window_maps
-from episweep._views.terminal import interval, mixed_versions, number, remarks, with_interval
+from episweep._views.terminal import mixed_versions
 
 _MOST_PANELS = 36
 _MOST_ESTIMATE_ROWS = 120
@@ -63,6 +65,59 @@ def write_report(folder: Folder) -> Path:
     maps = [render(drawing) for drawing in window_maps(records)[:_MOST_PANELS]]
     folder.replace_figures("lockdown_windows", maps)
 
+    _write_ranking(folder, scenarios, ranked_together)
+    page = (
+        _environment()
+        .get_template("report.html.jinja")
+        .stream(
+            manifest=manifest,
+            records=records,
+            digest=digest_of(records),
+            digest_of=digest_of,
+            versions=mixed_versions(records),
+            scenarios=scenarios,
+            ranked=[scenario for scenario in scenarios if scenario.boards],
+            real=[scenario for scenario in real if scenario.fitted],
+            colours=colours,
+            measures=charts.MEASURES,
+            skipped=skipped,
+            level=LEVEL,
+            least_pairs=LEAST_PAIRS,
+            maps=maps,
+            backtests=[
+                (each, list(map(render, backtest_charts(folder, each, colours)))) for each in ranked_together
+            ],
+            noise_charts=list(map(render, _noise_charts(records, scenarios, colours))),
+            time_charts=list(map(render, _time_charts(scenarios, colours))),
+            real_charts=list(map(render, _real_charts(folder, real, colours))),
+            # Read one at a time, as the page is written.
+            figures_of=lambda record: _figures(record.own_files(folder.cell(record.cell))),
+        )
+    )
+    path = folder.path / "report.html"
+    with replacing(path) as file:
+        file.writelines(page)
+    return path
+
+
+def notebook_view(cells: list[tuple[Path, Record]]) -> str:
+    """A few cells' summary and figures, as a part of a page."""
+    records = [record for _, record in cells]
+    names, shown = describe_cells(records), [pair for pair in cells if pair[1].status != "skipped"]
+    return (
+        _environment()
+        .get_template("notebook.html.jinja")
+        .render(
+            digest=digest_of(records),
+            cells=[
+                (" ".join(names[record.cell]), record, list(_figures(record.own_files(folder))))
+                for folder, record in shown
+            ],
+        )
+    )
+
+
+def _environment() -> Environment:
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -75,37 +130,33 @@ def write_report(folder: Folder) -> Path:
         percent=_percent,
         duration=_duration,
         interval=interval,
-        remarks=remarks,
+        estimate=estimate,
         png=_data_uri,
         with_interval=with_interval,
         regional_names=lambda record: regional_names(record.regions, record.unknowns),
     )
-    page = environment.get_template("report.html.jinja").stream(
-        manifest=manifest,
-        records=records,
-        versions=mixed_versions(records),
-        scenarios=scenarios,
-        ranked=[scenario for scenario in scenarios if scenario.boards],
-        real=[scenario for scenario in real if scenario.fitted],
-        colours=colours,
-        measures=charts.MEASURES,
-        skipped=skipped,
-        level=LEVEL,
-        least_pairs=LEAST_PAIRS,
-        maps=maps,
-        backtests=[
-            (each, list(map(render, backtest_charts(folder, each, colours)))) for each in ranked_together
-        ],
-        noise_charts=list(map(render, _noise_charts(records, scenarios, colours))),
-        time_charts=list(map(render, _time_charts(scenarios, colours))),
-        real_charts=list(map(render, _real_charts(folder, real, colours))),
-        # Read one at a time, as the page is written.
-        figures_of=lambda record: _figures(record.own_files(folder.cell(record.cell))),
-    )
-    path = folder.path / "report.html"
-    with replacing(path) as file:
-        file.writelines(page)
-    return path
+    return environment
+
+
+def _write_ranking(folder: Folder, scenarios: list[Scenario], together: list[Backtest]) -> None:
+    orders: list[tuple[str, str, list[tuple[str, float | None]]]] = []
+    for backtest in together:
+        orders.append((backtest.name, "skill", [(each.method, each.skill()) for each in backtest.standings]))
+    for scenario in scenarios:
+        for board in scenario.boards:
+            orders.append((scenario.name, board.measure, [(e.method, e.mean) for e in board.compared]))
+        orders.append(
+            (scenario.name, "wis", [(method, r.metrics["wis"]) for method, r in scenario.forecasts])
+        )
+    rows = [
+        [name, measure, rank, method, _number(value)]
+        for name, measure, order in orders
+        for rank, (method, value) in enumerate(order, 1)
+    ]
+    folder.ranking.unlink(missing_ok=True)
+    if rows:
+        folder.ranking.parent.mkdir(exist_ok=True)
+        write_table(folder.ranking, ("scenario", "measure", "rank", "method", "value"), rows)
 
 
 def _scenarios(folder: Folder, records: list[Record], names: dict[str, CellName]) -> list[Scenario]:

@@ -1,0 +1,196 @@
+"""One fit's result in a few plain sentences."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from episweep._data.observations import Observations
+from episweep._problem.estimate import Curve
+from episweep._problem.outcome import Outcome
+from episweep._views.digits import Entry, rounded, spelt, with_interval
+
+Summary = Mapping[str, Entry]
+
+_MOST_UNKNOWNS = 4
+_MOST_FORECASTS = 3
+_NOT_CONVERGED = "This fit did not converge, so do not rely on its numbers."
+
+
+def when(data: Observations, time: float) -> str:
+    return f"on {spelt(date)}" if (date := data.date(time)) else f"at time {time:.4g}"
+
+
+def answers(
+    outcome: Outcome, summary: Summary, curves: Mapping[str, Curve], columns: Mapping[str, str]
+) -> list[str]:
+    """`columns` gives the user's own name for each observable."""
+    fit = outcome.fits[0]
+    if fit.estimate.status not in ("ok", "not_converged"):
+        return []
+    said = _Answer(outcome, summary, columns)
+    sentences = [*said.r0(), *said.lockdown(), *said.rt(curves.get("Rt"))] or list(said.unknowns())
+    sentences += [*said.forecast(), *said.scenarios()]
+    return [_NOT_CONVERGED, *sentences] if fit.estimate.status == "not_converged" else sentences
+
+
+def regional_answers(outcome: Outcome, common: Summary, regions: Mapping[str, Summary]) -> list[str]:
+    """For a cell that holds all regions. Its `outcome` holds what they have in common."""
+    typical = {name.removesuffix("_mean"): entry for name, entry in common.items()}
+    said = _Answer(outcome, typical, {})
+    sentences = [_NOT_CONVERGED] if outcome.fits[0].estimate.status == "not_converged" else []
+    sentences += said.r0()
+    for name, words in (("R0", "R0"), ("Rt_last", "The last Rt")):
+        entries = {region: summary[name] for region, summary in regions.items() if name in summary}
+        if len(entries) > 1:
+            lowest, *_, highest = sorted(entries, key=lambda region: entries[region]["estimate"])
+            sentences.append(
+                f"{words} runs from {with_interval(entries[lowest])} in {lowest} "
+                f"to {with_interval(entries[highest])} in {highest}."
+            )
+    sentences += (f"In a typical region, {text[0].lower()}{text[1:]}" for text in said.lockdown())
+    if outcome.problem.horizon is not None:
+        end = when(outcome.dataset.observations, outcome.problem.horizon.times[-1])
+        sentences.append(f"The forecasts for the {len(regions)} regions end {end}; see forecasts.csv.")
+    return sentences
+
+
+class _Answer:
+    def __init__(self, outcome: Outcome, summary: Summary, columns: Mapping[str, str]) -> None:
+        self._problem, self._fit, self._summary = outcome.problem, outcome.fits[0], summary
+        self._data, self._columns = outcome.problem.observations, columns
+
+    def r0(self) -> Iterator[str]:
+        if "R0" in self._fit.undetermined:
+            yield "These data do not determine R0."
+        elif entry := self._summary.get("R0"):
+            before = " before the lockdown" if self._problem.system.factors else ""
+            yield (
+                f"R0 is {with_interval(entry)}: one case infected that many people{before}, "
+                "while no one was immune."
+            )
+
+    def lockdown(self) -> Iterator[str]:
+        system = self._problem.system
+        for phase, (factor, edge) in enumerate(zip(system.factors, system.edges, strict=False), 1):
+            if not (entry := self._summary.get(factor)):
+                continue
+            start = self._start(edge)
+            if factor in self._fit.undetermined:
+                yield f"These data do not determine how transmission changed {start}."
+                continue
+            left = self._summary.get(f"R0_phase{phase}")
+            is_known = left and f"R0_phase{phase}" not in self._fit.undetermined
+            result = f" That took R0 to {with_interval(left)}." if left and is_known else ""
+            yield f"{start[0].upper()}{start[1:]}, {_change(entry)}.{result}"
+
+    def _start(self, edge: str) -> str:
+        entry = self._summary.get(edge)
+        if entry is None:
+            time = self._problem.system.values.get(edge)
+            if time is None:
+                return "from its own date"
+            return f"from {spelt(date)}" if (date := self._data.date(time)) else f"from time {time:g}"
+        if edge in self._fit.undetermined:
+            return "from a time that the data do not determine"
+        if not entry["date"]:
+            return f"from time {with_interval(entry)}"
+        dates = [spelt(date, year=False) for date in dict.fromkeys(entry["dates"]) if date]
+        return f"from {spelt(entry['date'])}" + (f" ({' to '.join(dates)})" if len(dates) > 1 else "")
+
+    def rt(self, curve: Curve | None) -> Iterator[str]:
+        estimate, entry = self._fit.estimate, self._summary.get("Rt_last")
+        time = estimate.times.get("Rt_last", self._data.times[-1])
+        if entry is None and curve is not None:
+            rows = np.flatnonzero((np.asarray(curve.times) <= time) & np.isfinite(curve.values))
+            if rows.size:
+                entry, time = _point(curve, rows[-1]), curve.times[rows[-1]]
+        if entry is None:
+            return
+        # From constant parameters, Rt is only what the model implies.
+        follows_the_data = "Rt" in estimate.curves and "Rt_last" in self._summary
+        if not follows_the_data and "R0" in self._fit.undetermined:
+            return
+        source = "Rt was" if follows_the_data else "By the model, Rt was"
+        sentence = f"{source} {with_interval(entry)} {when(self._data, time)}, {_direction(entry)}."
+        for name, verb in (("doubling_time_last", "double"), ("halving_time_last", "halve")):
+            if (pace := self._summary.get(name)) and np.isfinite(pace["upper"] or np.inf):
+                sentence += f" At that pace, infections {verb} every {with_interval(pace)} {pace['unit']}."
+        yield sentence
+
+    def unknowns(self) -> Iterator[str]:
+        """For a model that has no reproduction number."""
+        for name in [name for name in self._problem.unknowns if name in self._summary][:_MOST_UNKNOWNS]:
+            entry = self._summary[name]
+            if name in self._fit.undetermined:
+                yield f"These data do not determine {name}."
+            else:
+                label = f" ({entry['label']})" if entry["label"] else ""
+                yield (
+                    f"The estimate of {name}{label} is {with_interval(entry)} {entry['unit']}".rstrip() + "."
+                )
+
+    def forecast(self) -> Iterator[str]:
+        horizon = self._problem.horizon
+        for name, samples in list(self._fit.estimate.forecast.items())[:_MOST_FORECASTS]:
+            assert horizon is not None
+            column, paths = self._columns.get(name, name), np.asarray(samples)
+            last = with_interval(_of_samples(paths[:, -1]))
+            sentence = f"The forecast of {column} {when(horizon, horizon.times[-1])} is {last}."
+            stream = self._problem.streams.get(name)
+            if stream and stream.counts and not stream.is_total and horizon.times.size > 1:
+                total = with_interval(_of_samples(paths.sum(axis=1)))
+                sentence += f" All {horizon.times.size} forecast rows add up to {total}."
+            yield sentence
+
+    def scenarios(self) -> Iterator[str]:
+        for key, total in self._summary.items():
+            head, _, scenario = key.partition("@")
+            name = head.removeprefix("total_")
+            if scenario and name != head and (change := self._summary.get(f"change_{name}@{scenario}")):
+                size = with_interval(_scaled(change, -1.0 if change["estimate"] < 0 else 1.0))
+                yield (
+                    f"In the scenario '{scenario}', {self._columns.get(name, name)} adds up to "
+                    f"{with_interval(total)}. That is {size} {'less' if change['estimate'] < 0 else 'more'} "
+                    "than in the fit."
+                )
+
+
+def _change(factor: Entry) -> str:
+    """Of transmission, from the share of it that is left."""
+    if factor["lower"] is not None and factor["lower"] <= 1 <= factor["upper"]:
+        return f"transmission did not clearly change: it was {with_interval(factor)} times that at the start"
+    is_lower = factor["estimate"] < 1
+    share = _scaled(factor, -100.0 if is_lower else 100.0, origin=1.0)
+    value, low, high = (rounded(share[part], share, is_prose=True) for part in ("estimate", "lower", "upper"))
+    ends = f" ({low}% to {high}%)" if low else ""
+    return f"transmission was {value}%{ends} {'lower' if is_lower else 'higher'} than at the start"
+
+
+def _direction(rt: Entry) -> str:
+    if rt["lower"] is None:
+        trend = "growing" if rt["estimate"] > 1 else "shrinking"
+        return f"which means a {trend} epidemic, but this method gives no interval"
+    if rt["lower"] > 1:
+        return "so the epidemic was growing"
+    if rt["upper"] < 1:
+        return "so the epidemic was shrinking"
+    return "so the data cannot tell whether the epidemic was growing"
+
+
+def _scaled(entry: Entry, factor: float, origin: float = 0.0) -> dict[str, Any]:
+    ends = [None, None]
+    if entry["lower"] is not None:
+        ends = sorted(factor * (entry[end] - origin) for end in ("lower", "upper"))
+    return {"estimate": factor * (entry["estimate"] - origin), "lower": ends[0], "upper": ends[1]}
+
+
+def _point(curve: Curve, row: int) -> dict[str, Any]:
+    if curve.lower is None or curve.upper is None or np.isnan(curve.lower[row] + curve.upper[row]):
+        return {"estimate": curve.values[row], "lower": None, "upper": None}
+    return {"estimate": curve.values[row], "lower": curve.lower[row], "upper": curve.upper[row]}
+
+
+def _of_samples(samples: Any) -> dict[str, Any]:
+    ends = np.quantile(samples, [0.5, 0.025, 0.975]).tolist()
+    return dict(zip(("estimate", "lower", "upper"), ends, strict=True))

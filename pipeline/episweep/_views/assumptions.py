@@ -1,0 +1,90 @@
+"""What a fit took as given, in words."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from episweep._problem.outcome import Outcome
+from episweep._results.record import shown
+from episweep._system.quantities import Kind
+from episweep._views.answers import when
+from episweep._views.digits import rounded
+from episweep._views.labels import label_of
+
+_MOST_VALUES = 6
+_MOST_FLOWS = 6
+
+
+def assumptions(outcome: Outcome, config: Mapping[str, Any], is_regional: bool) -> list[str]:
+    fits_a_model = outcome.estimator.needs.model
+    return [
+        *(_model(outcome, is_regional) if fits_a_model else ()),
+        *_generation_interval(config),
+        *(_reporting(outcome, config) if outcome.dataset.truth is None else ()),
+        *(["No new measure, variant or holiday lies ahead."] if outcome.problem.horizon else ()),
+    ]
+
+
+def _model(outcome: Outcome, is_regional: bool) -> Iterator[str]:
+    problem = outcome.problem
+    system, declared = problem.system, problem.model._given
+    flows = [
+        f"{flow['from']} to {flow['to']}" for flow in declared.flows if flow.get("from") and flow.get("to")
+    ]
+    moves = f", in which people move from {_listed(flows)}" if 0 < len(flows) <= _MOST_FLOWS else ""
+    yield f"The model {declared.name} holds{moves}."
+    is_sized = problem.model.has_flows and "N" in system.values and not is_regional
+    if is_sized and not problem.model.groups:
+        yield f"The population is {system.values['N']:,.10g}, and all of it mixes evenly."
+    known = [name for name in problem.model.parameters if name in system.values]
+    known += [name for name in system.initial[1:] if system.values.get(name) and not is_regional]
+    for name in known[:_MOST_VALUES]:
+        text, unit = label_of(name, problem)
+        value = f"{system.values[name]:,.6g} {unit}".rstrip()
+        start = (
+            f" {when(problem.observations, system.t0)}"
+            if system.quantities[name].kind is Kind.INITIAL
+            else ""
+        )
+        yield f"The value of {name}{f' ({text})' if text else ''} is {value}{start}."
+    if system.factors:
+        ramp = system.values.get("ramp")
+        pace = "is gradual" if "ramp" in problem.unknowns else f"takes {ramp:g} days" if ramp else "is sudden"
+        yield f"Each change of transmission {pace}."
+        yield "The lockdown is the cause of that change: the fit cannot tell it from others at the time."
+
+
+def _generation_interval(config: Mapping[str, Any]) -> Iterator[str]:
+    if given := config["estimator"].get("generation_interval"):
+        yield f"The time from one infection to those that it causes {_distribution(given)}."
+
+
+def _reporting(outcome: Outcome, config: Mapping[str, Any]) -> Iterator[str]:
+    problem, reporting = outcome.problem, config["reporting"]
+    counts = [stream for stream in problem.streams.values() if stream.counts or stream.is_total]
+    if not counts:
+        return
+    if reporting["delay"] and not any(
+        name in problem.unknowns for s in counts for name in s.delay.quantities
+    ):
+        yield f"The delay from infection to report {_distribution(reporting['delay'])}."
+    elif not any(len(stream.delay.weights) > 1 or stream.delay.quantities for stream in counts):
+        yield "Counts come without delay. If they lag the infections, every date here is that much too late."
+    if not outcome.estimator.needs.model or any(stream.fraction in problem.unknowns for stream in counts):
+        yield "The share of infections that is reported stays the same."
+    elif not config.get("streams") and not problem.model._given.streams:
+        share = reporting["fraction"]
+        yield (
+            "Every infection is reported."
+            if share == 1
+            else f"{rounded(100 * share)}% of infections are reported."
+        )
+
+
+def _distribution(given: Any) -> str:
+    if isinstance(given, Mapping) and {"mean", "sd"} <= given.keys():
+        return f"is {shown(given['mean'])} days on average, with a standard deviation of {shown(given['sd'])}"
+    return f"is as in {given}" if isinstance(given, str) else "has the probabilities that were given"
+
+
+def _listed(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

@@ -1,0 +1,109 @@
+"""What a study's cells say in words, with each remark once. The terminal and the report both show it."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from episweep._results.record import Record, describe_cells
+from episweep._views.backtests import is_backtest
+
+MOST_DETAILED_CELLS = 8  # A larger study leads with its rankings, and not with sentences.
+_MOST_NAMED = 3
+_PART = "; "
+
+
+class Line(NamedTuple):
+    who: str  # Empty where it is about every cell.
+    text: str
+
+
+@dataclass(frozen=True)
+class Digest:
+    answers: list[Line]
+    assumptions: list[Line]
+    notes: list[Line]  # What the reader decided or changed.
+    checks: list[Line]
+    warnings: list[Line]
+
+
+def digest_of(records: Sequence[Record]) -> Digest:
+    names = _Names(records)
+    answered = [record for record in records if record.answers and not is_backtest(record)]
+    if sum(record.status != "skipped" for record in records) > MOST_DETAILED_CELLS:
+        answered = []
+    among = _Names(answered, records)
+    return Digest(
+        answers=[
+            Line(among.of([record]), text)
+            for record in answered
+            for text in (record.answers if len(answered) == 1 else [" ".join(record.answers)])
+        ],
+        assumptions=_once(answered, lambda record: record.assumptions, among),
+        notes=_once(records, lambda record: record.notes, names),
+        checks=[Line(among.of([record]), text) for record in answered for text in _checks(record)],
+        warnings=_warnings(records, names),
+    )
+
+
+class _Names:
+    def __init__(self, records: Sequence[Record], study: Sequence[Record] = ()) -> None:
+        self._count, self._names = len(records), describe_cells(study or records)
+        self._per_method = Counter(self._names[record.cell].method for record in records)
+
+    def of(self, cells: Sequence[Record]) -> str:
+        return "" if len(cells) == self._count else self.methods(cells)
+
+    def methods(self, cells: Sequence[Record]) -> str:
+        scenarios: dict[str, list[str]] = {}
+        for record in cells:
+            method, scenario = self._names[record.cell]
+            scenarios.setdefault(method, []).append(scenario)
+        return ", ".join(method + self._where(method, places) for method, places in scenarios.items())
+
+    def _where(self, method: str, places: list[str]) -> str:
+        if len(places) == self._per_method[method]:
+            return ""
+        if len(places) > _MOST_NAMED:
+            return f" (in {len(places)} of {self._per_method[method]} cells)"
+        return f" ({', '.join(places)})"
+
+
+def _once(records: Sequence[Record], texts: Callable[[Record], Iterable[str]], names: _Names) -> list[Line]:
+    about: dict[str, list[Record]] = {}
+    for record in records:
+        for text in dict.fromkeys(texts(record)):
+            about.setdefault(text, []).append(record)
+    return [Line(names.of(cells), text) for text, cells in about.items()]
+
+
+def _checks(record: Record) -> list[str]:
+    return [
+        f"The 95% predictive band holds {inside} of the {rows} values of {name}."
+        for name, (inside, rows) in record.bands.items()
+    ]
+
+
+def _warnings(records: Sequence[Record], names: _Names) -> list[Line]:
+    """What went wrong comes first. Parts of a message stay together where they are about the same fits."""
+    fits_with: dict[tuple[str, str], Counter[str]] = {}
+    order = ("failed", "not_converged", "ok", "skipped")
+    for record in sorted(records, key=lambda record: order.index(record.status)):
+        trouble = "" if record.status == "ok" else record.status.replace("_", " ")
+        for message, count in record.messages.items():
+            for part in dict.fromkeys(message.removeprefix(f"{record.estimator} ").split(_PART)):
+                fits_with.setdefault((trouble, part), Counter())[record.cell] += count
+    alike: dict[tuple[str, tuple[tuple[str, int], ...]], list[str]] = {}
+    for (trouble, part), counts in fits_with.items():
+        alike.setdefault((trouble, tuple(counts.items())), []).append(part)
+
+    by_id, lines = {record.cell: record for record in records}, []
+    for (trouble, counted), parts in alike.items():
+        cells = [by_id[cell] for cell, _ in counted]
+        some, fits = sum(n for _, n in counted), sum(sum(record.statuses.values()) for record in cells)
+        share = f" ({some} of {fits} fits)" if some < fits else ""
+        who = f"{names.methods(cells)} {trouble}".rstrip()
+        # A remark ends with its advice in brackets.
+        lines += [Line(who, text + share) for text in re.split(rf"(?<=\)){_PART}", _PART.join(parts))]
+    return lines
