@@ -1,5 +1,6 @@
 """Runs the manual's `bash` and `python` blocks, page by page, in an empty folder."""
 
+import json
 import os
 import re
 import shlex
@@ -65,11 +66,21 @@ def test_every_preset_is_in_the_manual_and_every_link_leads_somewhere():
                 ]
 
 
-def test_the_grand_comparison_gives_every_scenario_several_methods():
-    cells = make_plan(
-        ["experiment=grand_comparison", "noise.level=0.1", "lockdown.window=[25,45]"], False, None
-    ).cells
-    scenarios = {}
-    for cell in cells:
-        scenarios.setdefault(cell.data_hash + cell.noise.name, []).append(not cell.unmet)
-    assert len(scenarios) == 6 and all(sum(applies) >= 5 for applies in scenarios.values())
+def test_the_notebook_runs_and_shows_answers_and_figures(real_data, monkeypatch):
+    monkeypatch.setattr("episweep._runner.sweep._track", lambda *arguments: None)
+    name, names = "dpc-covid19-ita-andamento-nazionale.csv", {}
+    os.symlink(real_data / name, name)
+    for cell in json.loads((ROOT / "examples/italy.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    for study, words in {"rt": "was growing", "forecast": "The forecast of", "what_if": "less than"}.items():
+        page = names[study]._repr_html_()
+        assert words in page and "data:image/png" in page
+    assert names["quantiles"].observed.notna().all()
+
+
+def test_the_grand_comparison_gives_every_scenario_a_quick_and_a_slow_method():
+    cells = make_plan(["experiment=grand_comparison", "estimator=mle,nuts"], False).cells
+    assert {(cell.estimator.name, cell.settings.replicates) for cell in cells} == {("mle", 50), ("nuts", 10)}
+    assert len(cells) == 22 and not any(cell.unmet for cell in cells)
+    assert {"demographic", "late_reports"} < {cell.noise.name for cell in cells}
