@@ -131,6 +131,14 @@ def test_a_backtest_is_ranked_scored_as_by_scikit_learn_and_exported(run, cli):
     assert cli("export", study.output)[0] == 2 and path.read_text() == "mine"
 
 
+def test_an_epidemics_take_off_does_not_make_its_forecast_run_away(run):
+    days = np.arange(100)
+    counts = np.random.default_rng(0).poisson(6000 / (1 + np.exp(-0.3 * (days - 72))))
+    pd.DataFrame({"day": days, "n": counts}).to_csv("in.csv", index=False)
+    study = run("data.path=in.csv", "data.observe.new_I=n", "estimator=trend", "forecast.ahead=14")
+    assert study.forecasts.query("quantile == 0.975").value.max() < 50 * counts.max()
+
+
 def test_a_simulation_is_forecast_past_its_end(run):
     study = run("noise=poisson", "data.observe=[new_I]", "data.end=40", "estimator=mle", "forecast.ahead=5")
     assert not study.failed and sorted(set(study.forecasts.time)) == [41, 42, 43, 44, 45]

@@ -83,6 +83,8 @@ class Forecaster:
         )
 
         weights = is_known * 0.5 ** ((rows[-1] - rows) / self._week / _ERROR_HALF_LIFE) / self._independent
+        # A series can grow a thousandfold from its first cases, and not again once it is large.
+        weights *= np.minimum(np.exp(self._logs) / self._offset[:, -1:], 1.0) ** 2
         errors = _quantiles(((targets - predicted) / scales)[is_known], weights[is_known], levels)
         now = np.arange(len(later)), self.last
         logs = (self._logs + predicted)[now][:, None] + scales[now][:, None] * errors
