@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -74,9 +75,10 @@ def test_italy_is_answered_in_words_and_its_band_holds_the_data(run, real_data):
     page = re.sub(r"<[^>]*>", "", (study.output / "report.html").read_text())
     for text in (repr(study), page):
         assert "visibly" not in text and f"R0 is {found['R0']:.2f} (" in text
-        assert f"transmission was {100 * (1 - found['f']):.1f}% (" in text
+        assert f"Transmission fell by {100 * (1 - found['f']):.1f}% (" in text
         assert "on 31 May 2020, so the epidemic was shrinking" in text and "is 0.2 per day" in text
-        assert f"holds {is_inside.sum()} of the 97 values of nuovi_positivi" in text
+        assert f"holds {is_inside.sum()} of the 97 values of nuovi_positivi." in text
+        assert "between 6 April and 20 April 2020" in text and "lockdown.window says 5 March" in text
 
 
 def test_italy_without_a_delay_or_a_ramp_is_said_to_miss_its_peak(real_data):
@@ -92,9 +94,20 @@ def test_what_the_data_cannot_tell_is_not_stated_as_a_number(run):
     assert "These data do not determine R0." in text and "R0 is" not in text and "Rt was" not in text
 
 
+def test_a_forecast_is_told_by_the_week_and_a_band_that_is_too_narrow_is_called_so(run):
+    days = pd.date_range("2031-03-01", periods=70)
+    counts = np.random.default_rng(0).negative_binomial(10, 10 / 510, days.size)
+    pd.DataFrame({"day": days, "n": counts}).to_csv("in.csv", index=False)
+    settings = ("estimator=cori", "estimator.generation_interval={mean:5,sd:2}", "forecast.ahead=14")
+    text = repr(run("data.path=in.csv", "data.observe.new_I=n", *settings))
+    assert "in the 7 days to 16 May 2031, then" in text and f"last 7 days had {counts[-7:].sum():,}." in text
+    assert "That is too few" in text and "untested on these data" in text
+
+
 def test_a_warning_of_several_methods_is_printed_once(cli):
     said = cli("experiment=boarding_school", "estimator=gauss_newton,adjoint", "tracking.enabled=false")[1]
     assert said.count("chance in who infects whom") == 1 and "gauss_newton, adjoint: chance" in said
+    assert said.count("less certain than its intervals say") == 2
 
 
 def test_the_answer_comes_before_the_libraries_that_draw_and_upload(run):

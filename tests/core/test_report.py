@@ -88,7 +88,7 @@ def test_a_sweep_ends_in_an_answer_that_can_be_rebuilt(run, cli):
         *("noise.level=1e4,1e5", "lockdown.window=[80,130],[120,170],[120,150]"),
     )
     text, page = text_of(study), (study.output / "report.html").read_bytes()
-    assert text.count("Use gauss_newton. These cannot be told apart") == 12
+    assert text.count(". These cannot be told apart") == 12
     for part in (
         "Error against noise",
         "Error against time",

@@ -14,7 +14,7 @@ from episweep._problem.problem import Problem
 from episweep.stats import Likelihood, UnsuitableData, invert
 
 REMARK = (
-    "chance in who infects whom would move these estimates far more than their intervals allow "
+    "chance in who infects whom would move the estimates far more than their intervals allow "
     "(use estimator=kalman)"
 )
 _MUCH_TOO_NARROW = 2.0  # The interval with chance, over the one without.

@@ -11,6 +11,7 @@ from episweep._arrays import TINY, Array
 from episweep._problem.estimate import Curve, Estimate, Noise
 from episweep._problem.problem import Problem
 
+MISFIT = "the fit visibly misses"
 _ERRORS_IN_A_BAND = 1.96
 _SAMPLES, _MOST_NUMBERS = (400, 2000), 400_000
 _POWERS = (0, 1, 2)  # Of the fitted value, to which a variance may be proportional.
@@ -58,9 +59,10 @@ def predictive_bands(problem: Problem, estimate: Estimate, fits_a_model: bool) -
     """By observable. A running total has the band of its differences, under their name."""
     counted, rng, bands = problem.with_increments(), np.random.default_rng(0), {}
     simulated = counted.curves(estimate) if fits_a_model and _is_whole(problem, estimate) else {}
+    has_a_fit = fits_a_model or "Rt" in estimate.curves  # A nowcast's curve is the data themselves.
     for name, keep in counted.rows.items():
         curve = _own_curve(problem, estimate, name) or simulated.get(name)
-        if curve is None or not (fits_a_model or name in estimate.noise):
+        if curve is None or not (has_a_fit or name in estimate.noise):
             continue
         times, observed = counted.observations.times[keep], counted.observations.values[name][keep]
         fitted, lower, upper = (_at(times, curve, part) for part in (curve.values, curve.lower, curve.upper))

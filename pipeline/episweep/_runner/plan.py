@@ -79,7 +79,8 @@ def make_plan(
             except FAULTS:
                 pass  # A plugin's fault. It recurs when the cell runs, and is recorded then.
     settings, composed = first
-    name = composed.hydra.runtime.choices.get("experiment") or settings.model.declaration.get("name", "model")
+    name = composed.hydra.runtime.choices.get("experiment") or Path(str(settings.data.get("path") or "")).stem
+    name = name or settings.model.declaration.get("name", "model")
     folder = Folder(settings.output or new_output())
     folder.check_usable()
     plan = Plan(

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from episweep._analysis import chance
 from episweep._analysis.inference import Inference
-from episweep._analysis.residuals import worst_miss
+from episweep._analysis.residuals import MISFIT, worst_miss
 from episweep._analysis.truth import true_values
 from episweep._arrays import settle
 from episweep._data.horizon import extended
@@ -151,7 +151,7 @@ def _name_a_misfit(problem: Problem, estimate: Estimate, in_detail: bool) -> Non
     """The details would keep the remarks of replicates and regions from being counted together."""
     if estimate.status != "ok" or not (miss := worst_miss(problem, estimate)):
         return
-    remark = f"the fit visibly misses {miss.name}"
+    remark = f"{MISFIT} {miss.name}"
     if in_detail:
         begin, end = (problem.observations.date(time) or f"time {time:g}" for time in (miss.begin, miss.end))
         remark += (

@@ -5,20 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from episweep._analysis import chance
+from episweep._analysis.residuals import MISFIT
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve
 from episweep._problem.outcome import Outcome
+from episweep._system.structure import RAMP
 from episweep._views.digits import Entry, rounded, spelt, with_interval
+from episweep.stats._maximum import PATTERNED
 
 Summary = Mapping[str, Entry]
 
 _MOST_UNKNOWNS = 4
-_MOST_FORECASTS = 3
+_MOST_FORECASTS, _MOST_PERIODS = 3, 4
+_WEEK, _TWO_DIGITS = 7, 100
+_OF_NARROW_INTERVALS = (chance.REMARK, PATTERNED, MISFIT)
+_TOO_SURE = "All of this is less certain than its intervals say. The warnings below tell why."
 _NOT_CONVERGED = "This fit did not converge, so do not rely on its numbers."
 
 
+def moment(data: Observations, time: float, year: bool = True) -> str:
+    return spelt(date, year) if (date := data.date(time)) else f"time {time:.4g}"
+
+
 def when(data: Observations, time: float) -> str:
-    return f"on {spelt(date)}" if (date := data.date(time)) else f"at time {time:.4g}"
+    return f"{'on' if data.origin else 'at'} {moment(data, time)}"
 
 
 def answers(
@@ -31,7 +42,10 @@ def answers(
     said = _Answer(outcome, summary, columns)
     sentences = [*said.r0(), *said.lockdown(), *said.rt(curves.get("Rt"))] or list(said.unknowns())
     sentences += [*said.forecast(), *said.scenarios()]
-    return [_NOT_CONVERGED, *sentences] if fit.estimate.status == "not_converged" else sentences
+    if fit.estimate.status == "not_converged":
+        return [_NOT_CONVERGED, *sentences]
+    is_too_sure = any(remark in fit.estimate.message for remark in _OF_NARROW_INTERVALS)
+    return [*sentences, _TOO_SURE] if sentences and is_too_sure else sentences
 
 
 def regional_answers(outcome: Outcome, common: Summary, regions: Mapping[str, Summary]) -> list[str]:
@@ -75,28 +89,39 @@ class _Answer:
         for phase, (factor, edge) in enumerate(zip(system.factors, system.edges, strict=False), 1):
             if not (entry := self._summary.get(factor)):
                 continue
-            start = self._start(edge)
             if factor in self._fit.undetermined:
-                yield f"These data do not determine how transmission changed {start}."
+                yield f"These data do not determine the effect of phase {phase} of the lockdown."
                 continue
+            sentence = (
+                f"Transmission {_change(entry)}{', counted from before the lockdown,' if phase > 1 else ''}"
+            )
+            sentence += f" {self._period(edge)}."
             left = self._summary.get(f"R0_phase{phase}")
-            is_known = left and f"R0_phase{phase}" not in self._fit.undetermined
-            result = f" That took R0 to {with_interval(left)}." if left and is_known else ""
-            yield f"{start[0].upper()}{start[1:]}, {_change(entry)}.{result}"
+            if left and f"R0_phase{phase}" not in self._fit.undetermined:
+                sentence += f" That took R0 to {with_interval(left)}."
+            yield sentence + self._how_sure(edge)
 
-    def _start(self, edge: str) -> str:
-        entry = self._summary.get(edge)
-        if entry is None:
-            time = self._problem.system.values.get(edge)
-            if time is None:
-                return "from its own date"
-            return f"from {spelt(date)}" if (date := self._data.date(time)) else f"from time {time:g}"
-        if edge in self._fit.undetermined:
-            return "from a time that the data do not determine"
-        if not entry["date"]:
-            return f"from time {with_interval(entry)}"
-        dates = [spelt(date, year=False) for date in dict.fromkeys(entry["dates"]) if date]
-        return f"from {spelt(entry['date'])}" + (f" ({' to '.join(dates)})" if len(dates) > 1 else "")
+    def _period(self, edge: str) -> str:
+        known = self._problem.system.values
+        begin, days = (
+            self._summary[n]["estimate"] if n in self._summary else known.get(n) for n in (edge, RAMP)
+        )
+        if begin is None or edge in self._fit.undetermined:
+            return "at a time that is not determined"
+        if not days:
+            return when(self._data, begin)
+        return f"between {moment(self._data, begin, year=False)} and {moment(self._data, begin + days)}"
+
+    def _how_sure(self, edge: str) -> str:
+        """Of an estimated date, which may lie far from the one that the user gave."""
+        entry, given = self._summary.get(edge), self._problem.start.get(edge)
+        if not entry or entry["lower"] is None or edge in self._fit.undetermined:
+            return ""
+        low, high = (moment(self._data, entry[end], year=False) for end in ("lower", "upper"))
+        beside = (
+            "" if given is None else f", where lockdown.window says {moment(self._data, given, year=False)}"
+        )
+        return f" The fit puts the start of this change at {low} to {high}{beside}."
 
     def rt(self, curve: Curve | None) -> Iterator[str]:
         estimate, entry = self._fit.estimate, self._summary.get("Rt_last")
@@ -135,13 +160,32 @@ class _Answer:
         for name, samples in list(self._fit.estimate.forecast.items())[:_MOST_FORECASTS]:
             assert horizon is not None
             column, paths = self._columns.get(name, name), np.asarray(samples)
-            last = with_interval(_of_samples(paths[:, -1]))
-            sentence = f"The forecast of {column} {when(horizon, horizon.times[-1])} is {last}."
             stream = self._problem.streams.get(name)
-            if stream and stream.counts and not stream.is_total and horizon.times.size > 1:
-                total = with_interval(_of_samples(paths.sum(axis=1)))
-                sentence += f" All {horizon.times.size} forecast rows add up to {total}."
-            yield sentence
+            if stream and stream.counts and not stream.is_total:
+                yield self._forecast_of_counts(name, column, paths, horizon)
+            else:
+                last = with_interval(_of_samples(paths[:, -1]))
+                yield f"The forecast of {column} {when(horizon, horizon.times[-1])} is {last}."
+
+    def _forecast_of_counts(self, name: str, column: str, paths: Any, horizon: Observations) -> str:
+        """By the week where rows are days, since a single day follows the habits of reporting."""
+        data = self._data
+        is_daily = data.origin is not None and np.all(np.diff([data.times[-1], *horizon.times]) == 1)
+        rows = min(_WEEK, horizon.times.size) if is_daily else 1
+        ends = list(range(rows, horizon.times.size + 1, rows))
+        parts = []
+        for end in dict.fromkeys([*ends[: _MOST_PERIODS - 1], ends[-1]]):
+            total, time = _whole(_of_samples(paths[:, end - rows : end].sum(axis=1))), horizon.times[end - 1]
+            period = (
+                f"in the {rows} days to {moment(horizon, time)}"
+                if rows > 1
+                else f"for {moment(horizon, time)}"
+            )
+            parts.append(f"{total} {period}")
+        sentence = f"The forecast of {column} is {', then '.join(parts)}."
+        if np.isfinite(latest := data.values[name][-rows:].sum()) and data.times.size >= rows:
+            sentence += f" The last {f'{rows} days' if rows > 1 else 'row'} had {latest:,.0f}."
+        return sentence
 
     def scenarios(self) -> Iterator[str]:
         for key, total in self._summary.items():
@@ -159,12 +203,11 @@ class _Answer:
 def _change(factor: Entry) -> str:
     """Of transmission, from the share of it that is left."""
     if factor["lower"] is not None and factor["lower"] <= 1 <= factor["upper"]:
-        return f"transmission did not clearly change: it was {with_interval(factor)} times that at the start"
+        return f"did not clearly change, with a factor of {with_interval(factor)},"
     is_lower = factor["estimate"] < 1
     share = _scaled(factor, -100.0 if is_lower else 100.0, origin=1.0)
     value, low, high = (rounded(share[part], share, is_prose=True) for part in ("estimate", "lower", "upper"))
-    ends = f" ({low}% to {high}%)" if low else ""
-    return f"transmission was {value}%{ends} {'lower' if is_lower else 'higher'} than at the start"
+    return f"{'fell' if is_lower else 'rose'} by {value}%" + (f" ({low}% to {high}%)" if low else "")
 
 
 def _direction(rt: Entry) -> str:
@@ -189,6 +232,14 @@ def _point(curve: Curve, row: int) -> dict[str, Any]:
     if curve.lower is None or curve.upper is None or np.isnan(curve.lower[row] + curve.upper[row]):
         return {"estimate": curve.values[row], "lower": None, "upper": None}
     return {"estimate": curve.values[row], "lower": curve.lower[row], "upper": curve.upper[row]}
+
+
+def _whole(count: Entry) -> str:
+    value, low, high = (
+        rounded(count[part], count, is_prose=True) if count[part] >= _TWO_DIGITS else f"{count[part]:.0f}"
+        for part in ("estimate", "lower", "upper")
+    )
+    return f"{value} ({low} to {high})"
 
 
 def _of_samples(samples: Any) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """What a fit took as given, in words."""
 
+import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from episweep._problem.outcome import Outcome
 from episweep._results.record import shown
 from episweep._system.quantities import Kind
+from episweep._system.structure import RAMP
 from episweep._views.answers import when
 from episweep._views.digits import rounded
 from episweep._views.labels import label_of
@@ -17,7 +19,7 @@ _MOST_FLOWS = 6
 def assumptions(outcome: Outcome, config: Mapping[str, Any], is_regional: bool) -> list[str]:
     fits_a_model = outcome.estimator.needs.model
     return [
-        *(_model(outcome, is_regional) if fits_a_model else ()),
+        *(_model(outcome, is_regional) if fits_a_model else _method(outcome)),
         *_generation_interval(config),
         *(_reporting(outcome, config) if outcome.dataset.truth is None else ()),
         *(["No new measure, variant or holiday lies ahead."] if outcome.problem.horizon else ()),
@@ -27,9 +29,8 @@ def assumptions(outcome: Outcome, config: Mapping[str, Any], is_regional: bool) 
 def _model(outcome: Outcome, is_regional: bool) -> Iterator[str]:
     problem = outcome.problem
     system, declared = problem.system, problem.model._given
-    flows = [
-        f"{flow['from']} to {flow['to']}" for flow in declared.flows if flow.get("from") and flow.get("to")
-    ]
+    ends = dict.fromkeys((flow.get("from"), flow.get("to")) for flow in declared.flows)
+    flows = [f"{source} to {target}" for source, target in ends if source and target]
     moves = f", in which people move from {_listed(flows)}" if 0 < len(flows) <= _MOST_FLOWS else ""
     yield f"The model {declared.name} holds{moves}."
     is_sized = problem.model.has_flows and "N" in system.values and not is_regional
@@ -47,10 +48,16 @@ def _model(outcome: Outcome, is_regional: bool) -> Iterator[str]:
         )
         yield f"The value of {name}{f' ({text})' if text else ''} is {value}{start}."
     if system.factors:
-        ramp = system.values.get("ramp")
-        pace = "is gradual" if "ramp" in problem.unknowns else f"takes {ramp:g} days" if ramp else "is sudden"
+        ramp = system.values.get(RAMP)
+        pace = "is gradual" if RAMP in problem.unknowns else f"takes {ramp:g} days" if ramp else "is sudden"
         yield f"Each change of transmission {pace}."
-        yield "The lockdown is the cause of that change: the fit cannot tell it from others at the time."
+        yield "Nothing else changes transmission: the fit cannot tell the lockdown from other causes."
+
+
+def _method(outcome: Outcome) -> Iterator[str]:
+    """A method that fits no model stands for its own assumptions."""
+    if summary := (inspect.getdoc(outcome.estimator) or "").partition("\n")[0]:
+        yield f"The method is {outcome.estimator.name}. {summary}"
 
 
 def _generation_interval(config: Mapping[str, Any]) -> Iterator[str]:
@@ -68,7 +75,7 @@ def _reporting(outcome: Outcome, config: Mapping[str, Any]) -> Iterator[str]:
     ):
         yield f"The delay from infection to report {_distribution(reporting['delay'])}."
     elif not any(len(stream.delay.weights) > 1 or stream.delay.quantities for stream in counts):
-        yield "Counts come without delay. If they lag the infections, every date here is that much too late."
+        yield "No delay of reports is allowed for. If the counts lag, these dates are late by as much."
     if not outcome.estimator.needs.model or any(stream.fraction in problem.unknowns for stream in counts):
         yield "The share of infections that is reported stays the same."
     elif not config.get("streams") and not problem.model._given.streams:

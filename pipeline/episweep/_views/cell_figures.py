@@ -18,7 +18,7 @@ _SMOOTH_POINTS = 200
 _MOST_PANELS = 20
 _LONGEST_LABEL = 26
 _PAST_SHOWN = 4  # Beside a forecast, in its lengths.
-_HEADROOM = 1.05
+_HEADROOM, _MOST_HEADROOM = 1.05, 3.0
 _DATA = "#444444"
 _RIM = 4.5
 _FEW_POINTS = 60  # Fewer than this get larger or separate markers.
@@ -76,8 +76,8 @@ def fit_figure(
                 axes.axhline(1, color="#999999", lw=0.7)
                 _frame_rt(axes, curves[name], truths.get(name))
             _shade_lockdown(axes, data, edges)
-            if since is not None:
-                _zoom(axes, data, curves[name], points[name], since)
+            if name in fit.estimate.forecast and name in curves and name in points:
+                _frame_forecast(axes, data, curves[name], points[name], since)
             axes.set_ylabel(as_text(f"{name}: {columns[name][:_LONGEST_LABEL]}" if name in columns else name))
             if data.origin:
                 few_dates(strip or axes, most=7)
@@ -116,12 +116,17 @@ def _views(names: list[str], outcome: Outcome, bands: Mapping[str, Band]) -> lis
     return views
 
 
-def _zoom(axes: Any, data: Observations, curve: Curve, points: Any, since: float) -> None:
-    is_shown = np.asarray(curve.times) >= since
-    ends = [np.asarray(part)[is_shown] for part in (curve.lower, curve.upper) if part is not None]
-    values = np.concatenate([*ends, points[data.times >= since]])
-    axes.set_xlim(*time_axis(data, np.array([since, curve.times[-1]])))
-    axes.set_ylim(min(np.nanmin(values), 0), _HEADROOM * np.nanmax(values))
+def _frame_forecast(axes: Any, data: Observations, curve: Curve, points: Any, since: float | None) -> None:
+    """The upper end of a forecast must not flatten the data."""
+    if since is not None:
+        axes.set_xlim(*time_axis(data, np.array([since, curve.times[-1]])))
+    is_shown = np.asarray(curve.times) >= (-math.inf if since is None else since)
+    central = np.append(np.asarray(curve.values)[is_shown], points[data.times >= (since or -math.inf)])
+    ends = np.concatenate(
+        [central, *(np.asarray(e)[is_shown] for e in (curve.lower, curve.upper) if e is not None)]
+    )
+    if np.nanmin(ends) >= 0 and np.nanmax(central) > 0:
+        axes.set_ylim(0, min(_HEADROOM * np.nanmax(ends), _MOST_HEADROOM * np.nanmax(central)))
 
 
 def _smoother(outcome: Outcome, fitted: Mapping[str, Curve]) -> dict[str, Curve]:

@@ -1,8 +1,9 @@
 """What a study's cells say in words, with each remark once. The terminal and the report both show it."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from episweep._views.backtests import is_backtest
 MOST_DETAILED_CELLS = 8  # A larger study leads with its rankings, and not with sentences.
 _MOST_NAMED = 3
 _PART = "; "
+_OUTSIDE, _BEYOND_CHANCE = 0.05, 2.5  # The share of rows that a band may miss, and standard deviations.
 
 
 class Line(NamedTuple):
@@ -42,7 +44,7 @@ def digest_of(records: Sequence[Record]) -> Digest:
         ],
         assumptions=_once(answered, lambda record: record.assumptions, among),
         notes=_once(records, lambda record: record.notes, names),
-        checks=[Line(among.of([record]), text) for record in answered for text in _checks(record)],
+        checks=_once(answered, _checks, among),
         warnings=_warnings(records, names),
     )
 
@@ -78,11 +80,20 @@ def _once(records: Sequence[Record], texts: Callable[[Record], Iterable[str]], n
     return [Line(names.of(cells), text) for text, cells in about.items()]
 
 
-def _checks(record: Record) -> list[str]:
-    return [
-        f"The 95% predictive band holds {inside} of the {rows} values of {name}."
-        for name, (inside, rows) in record.bands.items()
-    ]
+def _checks(record: Record) -> Iterator[str]:
+    if record.bands:
+        inside, rows = map(sum, zip(*record.bands.values(), strict=True))
+        expected_misses = _OUTSIDE * rows
+        is_poor = rows - inside > expected_misses + _BEYOND_CHANCE * math.sqrt(expected_misses)
+        verdict = " That is too few, so the fit or its noise is wrong." if is_poor else ""
+        names = ", ".join(record.bands)
+        yield f"The 95% predictive band holds {inside} of the {rows} values of {names}.{verdict}"
+    if "forecast_coverage_95" in record.metrics:
+        covered, skill = record.metrics["forecast_coverage_95"], record.metrics.get("relative_wis")
+        against = f" Its error was {skill:.2f} times that of a forecast of no change." if skill else ""
+        yield f"The forecast's intervals held {covered:.0%} of the values that came later.{against}"
+    elif record.config["forecast"].get("ahead"):
+        yield "The forecast is untested on these data. forecast.origins=[DATES] tries it from earlier dates."
 
 
 def _warnings(records: Sequence[Record], names: _Names) -> list[Line]:

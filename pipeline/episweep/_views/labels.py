@@ -27,8 +27,8 @@ _COMMON = {
 }
 _DISPERSIONS = {
     "sd": "the scatter of {} about the curve",
-    "size": "how evenly {} scatter; small means widely",
-    "concentration": "how evenly {} scatter; small means widely",
+    "size": "the noise in {}: a small size means much",
+    "concentration": "the noise in {}: a small value means much",
 }
 _SUFFIXES = {
     "mean": "{}: its middle over the regions",

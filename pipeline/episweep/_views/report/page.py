@@ -77,7 +77,7 @@ def write_report(folder: Folder) -> Path:
             versions=mixed_versions(records),
             scenarios=scenarios,
             ranked=[scenario for scenario in scenarios if scenario.boards],
-            real=[scenario for scenario in real if scenario.fitted],
+            real=[scenario for scenario in real if _has_estimates(scenario)],
             colours=colours,
             measures=charts.MEASURES,
             skipped=skipped,
@@ -174,6 +174,10 @@ def _scenarios(folder: Folder, records: list[Record], names: dict[str, CellName]
         boards = (leaderboard(folder, scenario.methods, measure) for measure, used in wanted.items() if used)
         scenario.boards = [board for board in boards if board.entries]
     return list(scenarios.values())
+
+
+def _has_estimates(scenario: Scenario) -> bool:
+    return any(record.summary or any(record.regions.values()) for record in scenario.fitted.values())
 
 
 def _colours(records: list[Record], names: dict[str, CellName]) -> dict[str, str]:

@@ -16,6 +16,6 @@ class Unsettled(ConfigError):
         self.likely, self.why = likely or {}, why
 
 
-def listed(names: Sequence[str]) -> str:
-    shown = ", ".join(name or "(blank)" for name in names[:_MOST_LISTED])
-    return f"{shown} and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else shown
+def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+    shown = ", ".join(name or "(blank)" for name in names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown

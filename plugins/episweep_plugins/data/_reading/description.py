@@ -47,6 +47,7 @@ _MEANINGS = {
 _NOT_MEASURED = (names.IDENTIFIER, names.CODE, names.COORDINATE, names.YEAR, names.MONTH, names.DAY)
 _COMPARTMENTS = ("S", "E", "I", "R")
 _MOST_ATTEMPTS = 20
+_MOST_REGIONS = 25
 _FEW_FALLS = 0.1  # The share of a running total's changes that may be corrections.
 
 
@@ -202,7 +203,7 @@ class _Survey:
             position = self.table.position(self.options.region_column, "data.region_column")
             region = label_of(self.table.columns([position])[0], position, self.entries.rows)
         if region:
-            self.facts.append(f"Regions: {region.name} ({listed(region.values)})")
+            self.facts.append(f"Regions: {region.name} ({listed(region.values, _MOST_REGIONS)})")
         if region and not self.options.region:
             self._set(region_column=visible(region.name), region=likeliest_value(region, counts, slots))
             self.guesses.append(f"you want {self.options.region}; data.region=all reads every region")

@@ -25,7 +25,7 @@ def _usual_members() -> list[str | dict[str, Any]]:
 
 @dataclass
 class Ensemble(Estimator):
-    """A weighted mixture of other estimators' forecasts.
+    """A mixture of forecasts, by default of trend and renewal, which both expect recent growth to fade.
 
     members: per member its name, or a mapping with its `name`, its options and a `weight` (default 1).
     trials: each member also forecasts from so many earlier rows, and its weight is divided by the root of

@@ -124,10 +124,12 @@ class RenewalEstimator(Estimator):
             "",
         )
         if few := int((flags == "few_cases").sum()):
-            remarks.append(f"{few} rows have too few cases (flag in series.csv)")
+            remarks.append(f"Rt rests on too few cases in {few} rows (dotted in the figure)")
         if flags[-1]:
             remarks.append(
-                "Rt_last is still uncertain" if flags[-1] == "recent" else "Rt_last rests on too few cases"
+                "Rt_last may move once the next days are in"
+                if flags[-1] == "recent"
+                else "Rt_last rests on too few cases"
             )
         if not incidence.is_corrected and is_incomplete(counted(problem)[1], incidence.name):
             remarks.append(
