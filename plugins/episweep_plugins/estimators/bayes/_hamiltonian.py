@@ -38,6 +38,9 @@ class _Tree(NamedTuple):
     momenta: Array  # Their sum.
     is_over: bool
 
+    def reversed(self) -> "_Tree":
+        return _Tree(self.far, self.near, self.chosen, self.log_weight, self.momenta, self.is_over)
+
 
 class _Chain:
     def __init__(self, density: Density, position: Array, rng: np.random.Generator) -> None:
@@ -49,13 +52,13 @@ class _Chain:
         """One draw. `acceptance`, `has_diverged` and `steps` then describe its path."""
         rng = self._rng
         momentum = rng.standard_normal(self.state.position.size)
-        start = self.state._replace(momentum=momentum)
+        start = _State(self.state.position, momentum, self.state.log_density, self.state.gradient)
         self._energy = float(momentum @ momentum) / 2 - start.log_density
         self.acceptance, self.has_diverged, self.steps = 0.0, False, 0
         path = _Tree(start, start, start, 0.0, momentum, False)
         for depth in range(_DEEPEST):
             if rng.random() < 0.5:
-                path, step = path._replace(near=path.far, far=path.near), -step
+                path, step = path.reversed(), -step
             further = self._grow(path.far, step, depth)
             if further.is_over:
                 break
