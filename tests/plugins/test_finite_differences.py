@@ -95,4 +95,6 @@ def test_rows_too_far_apart_are_pointed_out(estimator):
     for rows in ((), ("data.end=2", "data.points=100")):
         message = fit(*spring, *rows).message
         assert "too far apart" in message or "spacing" in message
-    assert not fit("data.integrator=euler", "estimator=forward_difference").message
+    # The rates are exact here, though the differential equations' curve is not that of Euler's steps.
+    [remark] = fit("data.integrator=euler", "estimator=forward_difference").message.split("; ")
+    assert remark.startswith("the fit visibly misses") and "from row to row" in remark

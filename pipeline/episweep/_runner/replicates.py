@@ -29,6 +29,8 @@ from episweep._views.digits import rounded
 from episweep.stats import UnsuitableData
 
 _WARM_UP_TOLERANCE = 1e-3
+_MODEL_MISSES = "a delay, a ramp or another phase may be missing"
+_DIFFERENCES_MISS = "this method fits the changes from row to row, and gauss_newton the curve itself"
 _NO_FORECAST = "this fit gives no forecast (use estimator=ensemble)"
 
 
@@ -136,7 +138,7 @@ def finish(
         settle(estimate, message="; ".join(filter(None, [estimate.message, chance.REMARK])))
     # A quick method's thousands of replicates rely on its own test of the residuals.
     if cell.estimator.needs.model and (is_written or cell.estimator.takes_likelihoods):
-        _name_a_misfit(problem, estimate, in_detail=cell.settings.replicates == 1 and not cell.is_a_member)
+        _name_a_misfit(cell, problem, estimate)
     if cell.scenarios:
         keeps_curves = replicate < cell.settings.series_replicates
         estimate = cell.scenarios.added_to(estimate, cell.stream(replicate, SCENARIO), keeps_curves)
@@ -147,17 +149,17 @@ def finish(
     return Fit(estimate, observations, seconds, undetermined, on_bound)
 
 
-def _name_a_misfit(problem: Problem, estimate: Estimate, in_detail: bool) -> None:
-    """The details would keep the remarks of replicates and regions from being counted together."""
+def _name_a_misfit(cell: Cell, problem: Problem, estimate: Estimate) -> None:
     if estimate.status != "ok" or not (miss := worst_miss(problem, estimate)):
         return
     remark = f"{MISFIT} {miss.name}"
-    if in_detail:
+    # The details would keep the remarks of replicates and regions from being counted together.
+    if cell.settings.replicates == 1 and not cell.is_a_member:
         begin, end = (problem.observations.date(time) or f"time {time:g}" for time in (miss.begin, miss.end))
+        cause = _DIFFERENCES_MISS if cell.estimator.needs.linear_rates else _MODEL_MISSES
         remark += (
             f": from {begin} to {end} it averages {rounded(miss.fitted, is_prose=True)} where the data "
-            f"average {rounded(miss.observed, is_prose=True)} (a delay, a ramp or another phase may be "
-            "missing)"
+            f"average {rounded(miss.observed, is_prose=True)} ({cause})"
         )
     settle(estimate, message="; ".join(filter(None, [remark, estimate.message])))
 
