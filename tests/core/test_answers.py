@@ -124,5 +124,5 @@ terminal.print_summary = leave
 main(["experiment=boarding_school"])
 """
     assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "2 set()\n"
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "3 set()\n"
     )

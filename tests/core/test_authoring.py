@@ -218,5 +218,5 @@ print(episweep.run("-m estimator=ols,centered_difference tracking.enabled=false"
     said = subprocess.run(
         [sys.executable, "-c", script], cwd="empty", env=environment, capture_output=True, text=True
     )
-    assert "1.66923" in said.stdout and "2 ok" in said.stdout, said.stderr
+    assert "1.669 " in said.stdout and "2 ok" in said.stdout, said.stderr
     assert {path: path.stat().st_mtime_ns for path in Path("site").rglob("*")} == before

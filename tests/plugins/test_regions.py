@@ -143,5 +143,5 @@ def test_italys_regions_fit_in_one_command(real_data):
     common = scored.outcome.fits[0].estimate
     assert (common.status, len(scored.regions)) == ("ok", 21)
     assert all(
-        part.outcome.estimates["R0"] > 1 > part.outcome.estimates["R0_phase1"] for _, part in scored.regions
+        part.outcome.estimates["R0"] > 1 > part.outcome.estimates["R0_phase2"] for _, part in scored.regions
     )
