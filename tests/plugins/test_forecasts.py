@@ -110,7 +110,8 @@ def test_a_backtest_is_ranked_scored_as_by_scikit_learn_and_exported(run, cli):
     parts = metrics.wis_dispersion + metrics.wis_overprediction + metrics.wis_underprediction
     np.testing.assert_allclose(parts, metrics.wis)
     assert "Backtest over 2 origins" in repr(study)
-    assert "2 origins" in (study.output / "report.html").read_text()
+    page = (study.output / "report.html").read_text()
+    assert "2 origins" in page and "did best. Its error was" in page
 
     assert cli("export", study.output, "--target", "wk inc flu hosp")[0] == 0
     path = study.output / "model-output/episweep-ensemble/2030-02-09-episweep-ensemble.csv"
