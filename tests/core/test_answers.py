@@ -126,3 +126,11 @@ main(["experiment=boarding_school"])
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "3 set()\n"
     )
+
+
+def test_a_joint_answer_says_when_its_regions_are_misfitted(run):
+    regions = ("data.regions=3", "data.end=60", "data.observe=[new_I]", "noise=poisson", "estimator=mle")
+    joint = (*regions, "fit.shared=[beta,gamma]", "lockdown.window=[20,35]")
+    assert "less certain" in repr(run(*joint, "lockdown.known=false"))
+    said = repr(run(*joint))
+    assert "less certain" not in said and "in every region" in said and "the lockdown left runs from" in said

@@ -93,7 +93,8 @@ def column_names(cell: Cell) -> dict[str, str]:
 def _put_into_words(cell: Cell, scored: Scored, record: Record, firsts: Mapping[str, FirstFit]) -> None:
     columns = column_names(cell)
     if scored.regions:
-        record.answers = regional_answers(scored.outcome, record.summary, record.regions)
+        remarks = " ".join(part.outcome.fits[0].estimate.message for _, part in scored.regions)
+        record.answers = regional_answers(scored.outcome, record.summary, record.regions, remarks)
     else:
         record.answers = answers(scored.outcome, record.summary, firsts[record.region].curves, columns)
     record.assumptions = assumptions(scored.outcome, cell.config, is_regional=bool(scored.regions))

@@ -42,31 +42,43 @@ def answers(
     said = _Answer(outcome, summary, columns)
     sentences = [*said.r0(), *said.lockdown(), *said.rt(curves.get("Rt"))] or list(said.unknowns())
     sentences += [*said.forecast(), *said.scenarios()]
-    if fit.estimate.status == "not_converged":
+    return _with_a_caution(sentences, fit.estimate.status, fit.estimate.message)
+
+
+def _with_a_caution(sentences: list[str], status: str, remarks: str) -> list[str]:
+    if status == "not_converged":
         return [_NOT_CONVERGED, *sentences]
-    is_too_sure = any(remark in fit.estimate.message for remark in _OF_NARROW_INTERVALS)
+    is_too_sure = any(remark in remarks for remark in _OF_NARROW_INTERVALS)
     return [*sentences, _TOO_SURE] if sentences and is_too_sure else sentences
 
 
-def regional_answers(outcome: Outcome, common: Summary, regions: Mapping[str, Summary]) -> list[str]:
+def regional_answers(
+    outcome: Outcome, common: Summary, regions: Mapping[str, Summary], remarks: str
+) -> list[str]:
     """For a cell that holds all regions. Its `outcome` holds what they have in common."""
     typical = {name.removesuffix("_mean"): entry for name, entry in common.items()}
     said = _Answer(outcome, typical, {})
-    sentences = [_NOT_CONVERGED] if outcome.fits[0].estimate.status == "not_converged" else []
-    sentences += said.r0()
-    for name, words in (("R0", "R0"), ("Rt_last", "The last Rt")):
+    sentences = list(said.r0())
+    compared = {"R0": "R0", "Rt_last": "The last Rt"}
+    if "f" not in typical and outcome.problem.system.factors:
+        compared["f"] = "The share of transmission that the lockdown left"
+    for name, words in compared.items():
         entries = {region: summary[name] for region, summary in regions.items() if name in summary}
         if len(entries) > 1:
-            lowest, *_, highest = sorted(entries, key=lambda region: entries[region]["estimate"])
-            sentences.append(
-                f"{words} runs from {with_interval(entries[lowest])} in {lowest} "
-                f"to {with_interval(entries[highest])} in {highest}."
-            )
+            sentences.append(f"{words} {_over_the_regions(entries)}.")
     sentences += (f"In a typical region, {text[0].lower()}{text[1:]}" for text in said.lockdown())
     if outcome.problem.horizon is not None:
         end = when(outcome.dataset.observations, outcome.problem.horizon.times[-1])
         sentences.append(f"The forecasts for the {len(regions)} regions end {end}; see forecasts.csv.")
-    return sentences
+    return _with_a_caution(sentences, outcome.fits[0].estimate.status, remarks)
+
+
+def _over_the_regions(entries: Mapping[str, Entry]) -> str:
+    lowest, *_, highest = sorted(entries, key=lambda region: entries[region]["estimate"])
+    low, high = with_interval(entries[lowest]), with_interval(entries[highest])
+    return (
+        f"is {low} in every region" if low == high else f"runs from {low} in {lowest} to {high} in {highest}"
+    )
 
 
 class _Answer:

@@ -70,11 +70,12 @@ def _reporting(outcome: Outcome, config: Mapping[str, Any]) -> Iterator[str]:
     counts = [stream for stream in problem.streams.values() if stream.counts or stream.is_total]
     if not counts:
         return
+    dates_infections = outcome.estimator.needs.model or "Rt" in outcome.fits[0].estimate.curves
     if reporting["delay"] and not any(
         name in problem.unknowns for s in counts for name in s.delay.quantities
     ):
         yield f"The delay from infection to report {_distribution(reporting['delay'])}."
-    elif not any(len(stream.delay.weights) > 1 or stream.delay.quantities for stream in counts):
+    elif dates_infections and not any(len(s.delay.weights) > 1 or s.delay.quantities for s in counts):
         yield "No delay of reports is allowed for. If the counts lag, these dates are late by as much."
     if not outcome.estimator.needs.model or any(stream.fraction in problem.unknowns for stream in counts):
         yield "The share of infections that is reported stays the same."
