@@ -1,6 +1,7 @@
 """The cost of a study around its fits: start-up, overhead per cell, scaling, and two workers against one."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -8,6 +9,7 @@ import time
 
 LOCKDOWN = ["-m", "experiment=lockdown", "estimator=gauss_newton"]
 JOBLIB = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+LIBRARIES = "numpy, scipy.stats, pandas, matplotlib.figure, numba, sympy, hydra"
 
 
 def measure(*arguments: str) -> tuple[float, float]:
@@ -25,6 +27,34 @@ def measure(*arguments: str) -> tuple[float, float]:
         return time.perf_counter() - began, usage.ru_maxrss / 2**20
 
 
+def until_it_prints(word: str, *arguments: str, folder: str) -> float:
+    """Seconds from Python's start to the first line that holds the word."""
+    began = time.perf_counter()
+    command = [sys.executable, *arguments]
+    with subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as process:
+        next(line for line in process.stdout if word in line)
+        seconds = time.perf_counter() - began
+        process.communicate()
+    return seconds
+
+
+def first_answer() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        rounds = [
+            (
+                until_it_prints("gamma", "-m", "episweep", "experiment=boarding_school", folder=folder),
+                until_it_prints(
+                    "done", "-c", f"import {LIBRARIES}; print('done', flush=True)", folder=folder
+                ),
+            )
+            for _ in range(7)
+        ]
+    ours, imports = map(statistics.median, zip(*rounds, strict=True))
+    print(f"boarding_school's table: {ours:.1f} s, {ours / imports:.2f} of the imports' {imports:.1f} s")
+
+
 def cells(count: int) -> str:
     return f"noise.level=range(10000,{10000 + 1000 * count},1000)"
 
@@ -33,6 +63,7 @@ def main() -> None:
     measure(*LOCKDOWN)  # Compiles, if nothing has yet.
     for command in ("--help", "list"):
         print(f"episweep {command}: {min(measure(command)[0] for _ in range(3)):.2f} s")
+    first_answer()
 
     (few, _), (many, memory) = (measure(*LOCKDOWN, cells(count)) for count in (10, 100))
     print(
