@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 import random
@@ -14,6 +15,7 @@ from episweep._views import store
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+gc.set_threshold(50_000)  # As the command does: the libraries' many objects make collections slow.
 
 
 def pytest_collection_modifyitems(items):

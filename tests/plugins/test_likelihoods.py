@@ -238,6 +238,8 @@ def test_all_of_italys_regions(run, real_data):
         f"data.path={real_data}/dpc-covid19-ita-regioni.csv",
         "data.region_column=denominazione_regione",
         "data.region=all",
+        "fit.also=[I_0,t1]",
+        "estimator.intervals=wald",
     )
     factors = study.results.query("parameter == 'f'")
     assert factors.region.nunique() == 21 and set(factors.status) == {"ok"} and (factors.upper < 1).all()
