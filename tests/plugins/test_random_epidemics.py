@@ -134,3 +134,13 @@ def test_the_guard_is_quiet_on_a_file_where_reporting_noise_dwarfs_chance():
         *SIR, *many, "noise.observation=negative_binomial", "noise.observation_level=0.1"
     ).observed
     assert GUARD not in fit(*from_file(counts.astype(int)), *many, "estimator=mle").message
+
+
+def test_the_band_of_rt_starts_about_as_wide_as_the_profile_of_r0():
+    """At the start nearly all are susceptible, so the two are one number.
+
+    This profile is far from a parabola.
+    """
+    found = fit("experiment=boarding_school", "estimator=kalman")
+    band = found.curves["Rt"].lower[0], found.curves["Rt"].upper[0]
+    assert band == pytest.approx(found.intervals["R0"], rel=0.15)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from episweep import Curve, Problem
-from episweep.stats import Descent, Likelihood, Transform, descend, invert, search
+from episweep.stats import Descent, Likelihood, Transform, descend, invert, profile, search
 from episweep.stochastic import KalmanFilter
 from episweep_plugins._types import TINY, Array
 from episweep_plugins.estimators.stochastic._variances import Variances
@@ -16,6 +17,12 @@ _NUDGE, _VARIANCE_NUDGE = 1e-6, 1e-3
 _STOP = 0.02  # Standard errors.
 _STARTS = 3
 _REACH = 1.96
+_NEAR_THE_END = 1.1  # A profile's last fit may lie a little beyond its end.
+
+
+class Profiles(NamedTuple):
+    intervals: dict[str, tuple[float, float]]
+    extremes: list[Array]  # The z in which an unknown is lowest or highest, among those that the data allow.
 
 
 class Approximation:
@@ -36,6 +43,25 @@ class Approximation:
             return descend(self.linearise, z, self.transform, iterations=iterations, stop=_STOP, variance=1.0)
 
         return search(self.problem, self.transform, refine, starts=_STARTS)
+
+    def profile(self, best: Descent) -> tuple[Descent, Profiles]:
+        """With the best fit, which a profile may improve."""
+        from scipy.special import stdtrit
+
+        visited = [(best.cost, best.z)]
+
+        def linearise(z: Array, tolerance: float) -> tuple[float, Array, Array]:
+            found = self.linearise(z, tolerance)
+            visited.append((found[0], z.copy()))
+            return found
+
+        dof = max(self.problem.observed.size - best.z.size, 1)
+        best, intervals = profile(self.problem, self.transform, linearise, best, dof=dof)
+        highest_cost = best.cost + _NEAR_THE_END * stdtrit(dof, 0.975) ** 2 / 2
+        allowed = np.array([best.z, *(z for cost, z in visited if cost <= highest_cost)])
+        unknowns = allowed[:, : self._count]
+        rows = np.union1d(unknowns.argmin(axis=0), unknowns.argmax(axis=0))
+        return best, Profiles(intervals, list(allowed[rows]))
 
     def predict(self, z: Array) -> tuple[Array, Array]:
         """For (sets, z): each row's mean and variance, given the rows before."""
@@ -71,12 +97,15 @@ class Approximation:
             curves[part.stream] = Curve(times[self.problem.rows[part.stream]], mean, lower, mean + half)
         return curves
 
-    def smoothed_curves(self, z: Array, covariance: Array) -> dict[str, Curve]:
+    def smoothed_curves(
+        self, z: Array, covariance: Array, extremes: Sequence[Array] = ()
+    ) -> dict[str, Curve]:
         """Rt and the varying rates given all rows.
 
-        The bands hold the states' and the unknowns' uncertainty.
+        The bands hold the states' and the unknowns' uncertainty. That is a linearisation, so they are widened
+        to the curves of the `extremes`.
         """
-        sets = z + self._nudges[: self._count + 1]
+        sets = np.vstack([z + self._nudges[: self._count + 1], *extremes])
         points = self.arguments(sets)[0]
         paths, spreads = self._filter.smooth(*self.arguments(sets))
         is_after_start = self._filter.times >= self.problem.system.t0
@@ -90,9 +119,10 @@ class Approximation:
         by_state = [
             self._curves_at(times, points[0], paths[0] + steps * unit) for unit in np.eye(steps.shape[1])
         ]
-        by_unknown = [
+        others = [
             self._curves_at(times, point, path) for point, path in zip(points[1:], paths[1:], strict=True)
         ]
+        by_unknown, far = others[: self._count], others[self._count :]
         curves = {}
         for name, values in centre.items():
             slopes = np.transpose([each[name] - values for each in by_state]) / steps
@@ -101,13 +131,7 @@ class Approximation:
                 slopes = np.transpose([each[name] - values for each in by_unknown]) / _NUDGE
                 variance += np.einsum("ti,ij,tj->t", slopes, covariance, slopes)
             half = _REACH * np.sqrt(np.abs(variance))
-            if not np.isfinite(half).all():
-                curves[name] = Curve(times, values)
-            elif values.min() >= 0:
-                ratio = np.exp(np.minimum(half / (values + TINY), 10))
-                curves[name] = Curve(times, values, values / ratio, values * ratio)
-            else:
-                curves[name] = Curve(times, values, values - half, values + half)
+            curves[name] = _banded(times, values, half, [each[name] for each in far])
         return curves
 
     def arguments(self, z: Array) -> tuple[Array, Array, Array]:
@@ -123,3 +147,13 @@ class Approximation:
             for name, walk in zip(self._vary, path[:, compartments:].T, strict=True)
         }
         return varying | problem.model.curves(times, np.maximum(path[:, :compartments], 0), rates | varying)
+
+
+def _banded(times: Array, values: Array, half: Array, to_hold: Sequence[Array]) -> Curve:
+    if not np.isfinite(half).all():
+        return Curve(times, values)
+    lower, upper = values - half, values + half
+    if values.min() >= 0:
+        ratio = np.exp(np.minimum(half / (values + TINY), 10))
+        lower, upper = values / ratio, values * ratio
+    return Curve(times, values, np.fmin.reduce([lower, *to_hold]), np.fmax.reduce([upper, *to_hold]))

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from episweep import ConfigError, Estimate, Estimator, Problem, Regions
-from episweep.stats import Block, Descent, is_patterned, pool, profile
+from episweep.stats import Block, Descent, is_patterned, pool
 from episweep_plugins._types import Array, Count
 from episweep_plugins.estimators.stochastic._ahead import forecast
-from episweep_plugins.estimators.stochastic._approximation import Approximation
+from episweep_plugins.estimators.stochastic._approximation import Approximation, Profiles
 from episweep_plugins.estimators.stochastic._people import unmet_people
 
 _FEWEST_AT_THE_PEAK = 20
@@ -49,18 +49,16 @@ class Kalman(Estimator):
     @np.errstate(all="ignore")  # A trial step may overflow, and then costs infinitely much.
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         approximation = Approximation(problem, self._varying)
-        counted, transform = approximation.problem, approximation.transform
         best = approximation.maximise(self.iterations)
-        intervals: dict[str, tuple[float, float]] = {}
         if not math.isfinite(best.cost):
             return Estimate(
                 status="failed",
                 message="the filter finds no solution at any start; check fit.start and fit.bounds",
             )
+        profiles = Profiles({}, [])
         if self.intervals == "profile":
-            dof = max(counted.observed.size - best.z.size, 1)
-            best, intervals = profile(counted, transform, approximation.linearise, best, dof=dof)
-        return self._estimate(problem, approximation, best, approximation.covariance(best), intervals, rng)
+            best, profiles = approximation.profile(best)
+        return self._estimate(problem, approximation, best, approximation.covariance(best), profiles, rng)
 
     @np.errstate(all="ignore")
     def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
@@ -74,7 +72,7 @@ class Kalman(Estimator):
             best, count = joint.fits[name], len(problem.unknowns)
             best.converged = joint.common.status == "ok"
             estimates[name] = self._estimate(
-                problem, each[name], best, joint.covariances[name][:count, :count], {}, rng
+                problem, each[name], best, joint.covariances[name][:count, :count], Profiles({}, []), rng
             )
         return estimates
 
@@ -84,13 +82,14 @@ class Kalman(Estimator):
         approximation: Approximation,
         best: Descent,
         covariance: Array,
-        intervals: dict[str, tuple[float, float]],
+        profiles: Profiles,
         rng: np.random.Generator,
     ) -> Estimate:
         """`covariance` is of the unknowns' z."""
         transform, count = approximation.transform, len(problem.unknowns)
         point, slopes = transform.point(best.z), transform.decode(best.z)[1][:count]
-        smoothed = approximation.smoothed_curves(best.z, covariance)
+        intervals = dict(profiles.intervals)
+        smoothed = approximation.smoothed_curves(best.z, covariance, profiles.extremes)
         last = {f"{name}_last": curve for name, curve in smoothed.items() if self.vary}
         for name, curve in last.items():
             intervals[name] = (0.0, math.inf)
