@@ -113,6 +113,38 @@ def wait_for(condition, process):
         time.sleep(0.02)
 
 
+@dataclass
+class Wrapping(Estimator):
+    """Treats a signal as Numba's compiled functions do."""
+
+    name = "wrapping"
+    sends: str = "SIGINT"
+
+    def fit(self, problem, rng):
+        try:
+            if self.sends == "SIGINT":
+                signal.raise_signal(signal.SIGINT)
+            time.sleep(5)
+        except BaseException as error:
+            raise SystemError("returned a result with an exception set") from error
+
+
+def test_ctrl_c_inside_compiled_code_is_not_taken_for_a_failed_fit(cli, install):
+    install("estimator", Wrapping)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        status, said = cli(*SWEEP, "estimator=wrapping")
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert status == 130 and "Finished cells are kept" in said and not attempts()
+
+
+def test_the_time_limit_inside_compiled_code_is_named(run, install):
+    install("estimator", Wrapping)
+    study = run("estimator=wrapping", "estimator.sends=nothing", "fit.time_limit=0.05")
+    assert study.results.message.str.contains("time limit").all()
+
+
 @pytest.mark.parametrize("launcher", ["basic", "joblib"])
 def test_ctrl_c_stops_and_keeps_what_is_done(launcher):
     command = [*COMMAND, *SWEEP, "replicates=2,3000000", f"hydra/launcher={launcher}"]

@@ -50,11 +50,14 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
     try:
         yield
+    except SystemError:  # Numba's wrapping of what a signal raises inside a compiled call.
+        if time.perf_counter() - began < seconds:
+            raise
     finally:
         if alarm:
             signal.setitimer(signal.ITIMER_REAL, 0)
             signal.signal(signal.SIGALRM, previous)
-    if time.perf_counter() - began > seconds:
+    if time.perf_counter() - began >= seconds:
         expire()
 
 

@@ -2,9 +2,7 @@
 
 import os
 import shutil
-import signal
 import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,12 +11,11 @@ from episweep._results.record import Record
 from episweep._runner import slurm
 from episweep._runner.cell import Cell
 from episweep._runner.executors import run_with_hydra, run_with_submitit
+from episweep._runner.interrupts import one_interrupt, remembered_interrupt
 from episweep._runner.job import Job, run_and_store, store_loss
 from episweep._runner.orders import Finished, Orders
 from episweep._runner.plan import Plan
 from episweep._views.terminal import Reporter
-
-_SECONDS_TO_CLEAN_UP = 10
 
 
 def launch(
@@ -37,20 +34,38 @@ def launch(
 
     with reporter.running(len(cells), sum(cell.settings.replicates for cell in cells)):
         if plan.launcher == "BasicLauncher":
-            # The cells are composed and checked already; Hydra's loop would only do that again.
-            for cell in cells:
-                announce(
-                    run_and_store(
-                        cell, plan.folder, attempt, plan.hooks, advance=reporter.fitted, answered=answered
-                    )
-                )
+            _in_this_process(plan, cells, attempt, reporter, announce, answered)
             return
         finished = _new_results(plan, cells, attempt)
-        with _one_interrupt(), _watching(cells, finished, reporter, announce):
+        with one_interrupt(), _watching(cells, finished, reporter, announce):
             if plan.launcher == "SlurmLauncher":
                 slurm.Sweep(plan, attempt, finished, reporter).run(cells)
             else:
                 _in_batches(plan, cells, attempt, finished)
+
+
+def _in_this_process(
+    plan: Plan,
+    cells: Sequence[Cell],
+    attempt: str,
+    reporter: Reporter,
+    announce: Callable[[Record], object],
+    answered: Callable[[Record], object],
+) -> None:
+    """The cells are composed and checked already; Hydra's loop would only do that again."""
+    with remembered_interrupt() as stop_if_interrupted:
+
+        def advance() -> None:
+            stop_if_interrupted()
+            reporter.fitted()
+
+        def answer(record: Record) -> None:
+            stop_if_interrupted()
+            answered(record)
+
+        for cell in cells:
+            announce(run_and_store(cell, plan.folder, attempt, plan.hooks, advance=advance, answered=answer))
+            stop_if_interrupted()
 
 
 def _new_results(plan: Plan, cells: Sequence[Cell], attempt: str) -> Finished:
@@ -108,28 +123,6 @@ def _in_batches(plan: Plan, cells: Sequence[Cell], attempt: str, finished: Finis
         orders.withdraw()
         if not keep_logs:
             shutil.rmtree(home, ignore_errors=True)
-
-
-@contextmanager
-def _one_interrupt() -> Iterator[None]:
-    """Ctrl-C often comes twice, from a wrapper or an impatient hand, and would cut the cancelling short."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    if not on_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    deaf_until = 0.0
-
-    def interrupt(*_: object) -> None:
-        nonlocal deaf_until
-        if time.monotonic() >= deaf_until:
-            deaf_until = time.monotonic() + _SECONDS_TO_CLEAN_UP
-            raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @contextmanager
