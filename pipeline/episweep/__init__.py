@@ -9,10 +9,10 @@ from episweep._models.model import Model
 from episweep._problem.dataset import Dataset
 from episweep._problem.estimate import Curve, Estimate
 from episweep._problem.needs import Needs
-from episweep._problem.outcome import Fit, Outcome
+from episweep._problem.outcome import Fit, Metric, Outcome
 from episweep._problem.problem import Problem
 from episweep._problem.regions import Regions
-from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel
+from episweep._problem.stages import DataGenerator, Estimator, NoiseModel
 from episweep._study import Study
 from episweep._system.inputs import Input
 from episweep._system.lags import lag_distribution

@@ -10,7 +10,8 @@ import numpy as np
 from episweep._arrays import Array
 from episweep._errors import ConfigError
 from episweep._problem.estimate import Estimate
-from episweep._problem.problem import Problem
+from episweep._problem.problem import Problem, predictor_of
+from episweep._system.record import all_values, start_of
 from episweep.stats import Likelihood, UnsuitableData, invert
 
 REMARK = (
@@ -68,9 +69,9 @@ def _variances(problem: Problem, point: Array, sums: Array) -> Array:
     system, model, readout = (
         problem.system.with_values(problem.named(point)),
         problem.model,
-        problem._predictor.readout,
+        predictor_of(problem).readout,
     )
-    start, grid, n = system._start, readout.grid, len(model.compartments)
+    start, grid, n = start_of(system), readout.grid, len(model.compartments)
     times = np.union1d(grid, np.linspace(start, grid[-1], _PIECES + 1))
     middles, lengths = (times[1:] + times[:-1]) / 2, np.diff(times) * (times[:-1] >= start)
     both = np.union1d(times, middles)
@@ -84,7 +85,7 @@ def _variances(problem: Problem, point: Array, sums: Array) -> Array:
     jumps = np.zeros((times.size, len(sums), solution.shape[1]))
     for i, weights in enumerate(sums):
         jumps[np.searchsorted(times, grid), i] = readout.transpose(
-            weights, on_grid, system._filled()
+            weights, on_grid, all_values(system)
         ).reshape(grid.size, -1)
 
     changes = np.vstack([model.stoichiometry, np.maximum(model.stoichiometry[list(readout.counted)], 0)])

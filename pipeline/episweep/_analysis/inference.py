@@ -9,7 +9,7 @@ from episweep._analysis.identifiability import judge
 from episweep._arrays import TINY, Array, copy_of, settle
 from episweep._problem.bands import quantile
 from episweep._problem.estimate import Estimate
-from episweep._problem.problem import Problem
+from episweep._problem.problem import Problem, derived_of
 from episweep._system.quantities import Kind
 
 Interval = tuple[float, float]
@@ -29,7 +29,7 @@ class Inference:
     """For the estimates of one cell."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.derived = problem, problem._derived
+        self._problem, self.derived = problem, derived_of(problem)
         quantities = problem.system.quantities
         self._logarithmic = {
             n for n, (low, _) in problem.bounds.items() if low >= 0 and quantities[n].kind not in _LINEAR

@@ -14,6 +14,7 @@ from episweep._problem.estimate import Curve, Estimate
 from episweep._problem.problem import Problem
 from episweep._setup.systems import as_time
 from episweep._system.inputs import Input
+from episweep._system.record import all_values
 from episweep._system.system import System
 from episweep.stats import Transform
 
@@ -41,7 +42,7 @@ class Scenarios:
         points = np.vstack(
             [[estimate.parameters[name] for name in problem.unknowns], self._draws(estimate, rng)]
         )
-        values = problem.system._filled() | dict(zip(problem.unknowns, points.T, strict=True))
+        values = all_values(problem.system) | dict(zip(problem.unknowns, points.T, strict=True))
         parameters, intervals, curves = (
             dict(estimate.parameters),
             dict(estimate.intervals),
@@ -67,7 +68,7 @@ class Scenarios:
         used = {name for own in self._formulas.values() for name in own} - set(truth.model.inputs)
         if not used <= set(truth.names):
             return {}
-        found = self._run(truth, self._problem.system._filled() | truth._filled(), 1)
+        found = self._run(truth, all_values(self._problem.system) | all_values(truth), 1)
         return {
             name: float(x[0])
             for _, totals in found.values()

@@ -6,7 +6,7 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._problem.dataset import Dataset
-from episweep._problem.problem import Problem
+from episweep._problem.problem import Problem, derived_of
 
 
 def true_values(dataset: Dataset, problem: Problem) -> tuple[dict[str, float], dict[str, Array]]:
@@ -17,7 +17,7 @@ def true_values(dataset: Dataset, problem: Problem) -> tuple[dict[str, float], d
     # A parameter that the simulation lets vary has no single true value.
     constant = {name: value for name, value in system.values.items() if name not in given}
     with np.errstate(all="ignore"):
-        derived = problem._derived({name: np.float64(value) for name, value in constant.items()})
+        derived = derived_of(problem)({name: np.float64(value) for name, value in constant.items()})
     truth = {name: float(value) for name, value in (constant | derived).items() if math.isfinite(value)}
     times = dataset.observations.times
     rates = system.parameters_at(times)

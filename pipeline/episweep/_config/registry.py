@@ -14,7 +14,8 @@ import pluggy
 
 from episweep._errors import ConfigError
 from episweep._files import source_digest
-from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel, Stage
+from episweep._problem.outcome import Metric
+from episweep._problem.stages import DataGenerator, Estimator, NoiseModel, Stage
 from episweep._validation import build, default_of
 
 hookimpl = pluggy.HookimplMarker("episweep")

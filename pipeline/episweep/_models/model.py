@@ -3,21 +3,15 @@
 import dataclasses
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from episweep._arrays import Array, FrozenDict, read_only
+from episweep._arrays import Array, FrozenDict
 from episweep._errors import ConfigError
-from episweep._models.declaration import Example, declare
-from episweep._models.observables import Variable, variables_of
-from episweep._models.strata import Strata
-
-if TYPE_CHECKING:
-    from episweep._models.measures import Measure
-    from episweep._models.symbolic import Symbolic
+from episweep._models.derivation import Derivation
 
 
 class Model:
@@ -31,10 +25,8 @@ class Model:
     """
 
     def __init__(self, declaration: Mapping[str, Any]) -> None:
-        # The example is the default truth of a simulation, which must not reach an estimator.
-        self._given = dataclasses.replace(declare(declaration), example=Example())
-        self._strata = Strata(self._given) if self._given.strata else None
-        self._declaration = self._strata.whole if self._strata else self._given
+        self._derivation = Derivation(declaration)
+        self._strata, self._declaration = self._derivation.strata, self._derivation.declaration
         self.groups: tuple[str, ...] = tuple(self._strata.groups) if self._strata else ()
         self.name: str = self._declaration.name
         self.compartments: tuple[str, ...] = tuple(self._declaration.compartments)
@@ -45,9 +37,7 @@ class Model:
         self.inputs: tuple[str, ...] = tuple(self._declaration.inputs)
         self.locked_down: tuple[str, ...] = self._declaration.locked_down
         self.scaled_by_lockdown: str | None = next(iter(self.locked_down), None)
-        self._arguments = (*self.parameters, "N", *self.inputs)
         self.has_flows: bool = bool(self._declaration.flows)
-        self._made: dict[Any, Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return shared_model, (self._source,)
@@ -63,7 +53,7 @@ class Model:
     @cached_property
     def stoichiometry(self) -> Array:
         """(compartments, flows): +1 where a flow enters, -1 where it leaves."""
-        return read_only(self._symbolic.stoichiometry)
+        return self._derivation.stoichiometry
 
     def in_groups(self, name: str) -> list[str]:
         """Each group's form of a name, as new_I_young and new_I_old for new_I; or else the name."""
@@ -71,12 +61,14 @@ class Model:
 
     def rates(self, t: Any, state: Any, values: Mapping[str, Any]) -> Array:
         """The rate of each flow, (..., flows)."""
-        rates: Array = self._evaluate("rates", lambda: self._symbolic.rates, t, state, values)
+        rates: Array = self._derivation.evaluate(
+            "rates", lambda: self._derivation.symbolic.rates, t, state, values
+        )
         return rates
 
     def rhs(self, t: Any, state: Any, values: Mapping[str, Any]) -> Any:
         """f, (..., compartments). Takes NumPy arrays or torch tensors."""
-        return self._evaluate("rhs", lambda: self._symbolic.rhs, t, state, values)
+        return self._derivation.evaluate("rhs", lambda: self._derivation.symbolic.rhs, t, state, values)
 
     def advance(
         self, begin: float, end: float, state: Any, values: Mapping[str, Any], step: float = 0.25
@@ -93,8 +85,12 @@ class Model:
 
     def jacobians(self, t: Any, state: Any, values: Mapping[str, Any]) -> tuple[Any, Any]:
         """df/dx and df/dparameters, each (..., compartments, columns). Takes arrays or tensors."""
-        flat = self._evaluate(
-            "jacobian", lambda: self._symbolic.jacobian(self._symbolic.rhs), t, state, values
+        flat = self._derivation.evaluate(
+            "jacobian",
+            lambda: self._derivation.symbolic.jacobian(self._derivation.symbolic.rhs),
+            t,
+            state,
+            values,
         )
         n = len(self.compartments)
         both = flat.reshape(*flat.shape[:-1], n, n + len(self.parameters))
@@ -102,10 +98,10 @@ class Model:
 
     def curves(self, t: Any, state: Any, values: Mapping[str, Any]) -> dict[str, Array]:
         """The declared curves, such as Rt."""
-        curves = self._symbolic.curves
+        curves = self._derivation.symbolic.curves
         if not curves:
             return {}
-        columns = self._evaluate("curves", lambda: list(curves.values()), t, state, values)
+        columns = self._derivation.evaluate("curves", lambda: list(curves.values()), t, state, values)
         return {name: columns[..., i] for i, name in enumerate(curves)}
 
     def regressors(
@@ -117,10 +113,10 @@ class Model:
 
         `values` holds the other parameters. For estimators that declare `Needs(linear_rates=True)`.
         """
-        terms = self._monomials(tuple(unknowns))
+        terms = self._derivation.monomials(tuple(unknowns))
         if terms is None:
             raise ValueError(f"the rates of {self.name} are not linear in products of {', '.join(unknowns)}")
-        flat = self._evaluate(
+        flat = self._derivation.evaluate(
             ("regressors", *unknowns),
             lambda: [column[i] for i in range(len(self.compartments)) for column in terms.values()],
             t,
@@ -136,10 +132,10 @@ class Model:
             return self
         from episweep._models.expressions import parse
 
-        if own := set(formulas) - set(self._given.parameters):
+        if own := set(formulas) - set(self._derivation.given.parameters):
             raise ConfigError(f"{min(own)} belongs to one group, and cannot be a formula. Give a number.")
         for formula in formulas.values():
-            parse(formula, {"t": self._symbolic.time})
+            parse(formula, {"t": self._derivation.symbolic.time})
 
         def rewrite(text: str) -> str:
             return re.sub(
@@ -156,97 +152,12 @@ class Model:
 
     @property
     def _source(self) -> dict[str, Any]:
-        return dataclasses.asdict(self._given)
+        return dataclasses.asdict(self._derivation.given)
 
-    @cached_property
-    def _symbolic(self) -> "Symbolic":
-        from episweep._models.measures import measure_of
-        from episweep._models.symbolic import Symbolic
 
-        symbolic = Symbolic(self._declaration)
-        if self._strata:
-            from episweep._models.next_generation import add_reproduction_numbers
-
-            add_reproduction_numbers(symbolic, self._strata, list(self.parameters))
-        formulas = [stream.formula for stream in self._declaration.streams.values() if stream.formula]
-        measured = [measure_of(self._declaration, symbolic, formula).expression for formula in formulas]
-        for name in self.parameters:
-            if not symbolic.uses(name, [*symbolic.rates, *symbolic.initial.values(), *measured]):
-                raise ConfigError(f"model: the parameter '{name}' is in no rate. Use it or remove it.")
-        return symbolic
-
-    @cached_property
-    def _is_closed(self) -> bool:
-        """Whether no one enters from outside."""
-        return bool((self.stoichiometry.sum(axis=0) <= 0).all())
-
-    @cached_property
-    def _has_cycle(self) -> bool:
-        """Whether someone can enter the same compartment twice."""
-        steps = np.maximum(self.stoichiometry, 0) @ np.maximum(-self.stoichiometry, 0).T > 0
-        return bool(np.linalg.matrix_power(steps, len(self.compartments)).any())
-
-    @cached_property
-    def _variables(self) -> dict[str, Variable]:
-        """Every observable that needs no formula."""
-        return variables_of(self._declaration)
-
-    def _measure(self, formula: str) -> "Measure":
-        from episweep._models.measures import measure_of
-
-        measure: Measure = self._once(
-            ("measure", formula), lambda: measure_of(self._declaration, self._symbolic, formula)
-        )
-        return measure
-
-    def _slopes_by(self, parameter: str, t: float, state: Array, values: Mapping[str, Any]) -> Array:
-        """One column of `jacobians`, which spares a large model the others."""
-        by = self._symbolic.symbols[parameter]
-        slopes: Array = self._evaluate(
-            ("by", parameter),
-            lambda: [f.diff(by) if f.has(by) else 0 * by for f in self._symbolic.rhs],
-            t,
-            state,
-            values,
-        )
-        return slopes
-
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        if key not in self._made:
-            self._made[key] = make()
-        return self._made[key]
-
-    def _monomials(self, unknowns: tuple[str, ...]) -> Any:
-        return self._once(("monomials", unknowns), lambda: self._symbolic.monomials(unknowns))
-
-    def _evaluate(
-        self,
-        key: Any,
-        expressions: Callable[[], Sequence[Any]],
-        t: Any,
-        state: Any,
-        values: Mapping[str, Any],
-    ) -> Any:
-        on_torch = type(state).__module__.partition(".")[0] == "torch"
-        library = "torch" if on_torch else "numpy"
-        function = self._once((key, library), lambda: self._symbolic.function(expressions(), library))
-        parameters = [values.get(name, np.nan) for name in self._arguments]
-        if on_torch:
-            import torch
-
-            tensors = [torch.as_tensor(value, dtype=state.dtype) for value in (t, *parameters)]
-            columns = function(tensors[0], state.unbind(-1), tensors[1:])
-            return torch.stack(
-                [torch.as_tensor(c, dtype=state.dtype).expand(state.shape[:-1]) for c in columns], -1
-            )
-        state = np.asarray(state, dtype=float)
-        if state.ndim == 1:
-            return np.array(function(t, state, parameters), dtype=float)
-        columns = function(t, np.moveaxis(state, -1, 0), parameters)
-        stacked = np.empty((*state.shape[:-1], len(columns)))
-        for i, column in enumerate(columns):
-            stacked[..., i] = column
-        return stacked
+def derivation_of(model: Model) -> Derivation:
+    """For the core alone: plugins are promised only the model's public members."""
+    return model._derivation
 
 
 def shared_model(declaration: Mapping[str, Any]) -> Model:

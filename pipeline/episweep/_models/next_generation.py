@@ -38,7 +38,7 @@ def add_reproduction_numbers(whole: Symbolic, strata: Strata, parameters: list[s
 class _NextGeneration:
     def __init__(self, strata: Strata, parameters: list[str]) -> None:
         self._strata, group = strata, strata.one_group
-        base, count = strata._base, len(strata.groups)
+        base, count = strata.base, len(strata.groups)
         self._infected = infected = _infected(strata)
         self._infectious = [infected.index(base.compartments.index(name)) for name in strata.infectious]
         met, moves = group.inputs[len(base.inputs) :], sympy.Matrix(group.stoichiometry)[infected, :]
@@ -64,12 +64,12 @@ class _NextGeneration:
 
     def __call__(self, *numbers: Any) -> Array:
         strata, size = self._strata, len(self._infected)
-        count, compartments = len(strata.groups), len(strata._base.compartments)
+        count, compartments = len(strata.groups), len(strata.base.compartments)
         table = np.stack(np.broadcast_arrays(*numbers), axis=-1).astype(float)
         t, states, values = np.split(table, [1, 1 + count * compartments], axis=-1)
         states = np.moveaxis(states.reshape(*t.shape[:-1], compartments, count), -2, 0)
         arguments = [values[..., positions] for positions in self._positions]
-        arguments[len(strata._base.parameters)] *= strata.shares
+        arguments[len(strata.base.parameters)] *= strata.shares
         arguments += [states[self._infected[k]] @ strata.mixing.T for k in self._infectious]
         slopes = np.stack(np.broadcast_arrays(states[0], *self._slopes(t, states, arguments))[1:], axis=-1)
         new, leaving = np.split(slopes, [size * len(self._infectious)], axis=-1)
@@ -89,7 +89,7 @@ class _NextGeneration:
 
 def _infected(strata: Strata) -> list[int]:
     """The positions of the compartments on the way from a new infection to an infectious one."""
-    base = strata._base
+    base = strata.base
     pairs = list(zip(base.flows, strata.met, strict=True))
     steps = [(flow.get("from"), flow.get("to")) for flow, met in pairs if not met]
     reached, leading = {flow.get("to") for flow, met in pairs if met}, set[str | None](strata.infectious)

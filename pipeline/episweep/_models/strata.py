@@ -39,7 +39,7 @@ def _suffix(label: str) -> str:
 class Strata:
     def __init__(self, base: Declaration) -> None:
         assert base.strata is not None
-        self._base, settings = dataclasses.replace(base, strata=None), base.strata
+        self.base, settings = dataclasses.replace(base, strata=None), base.strata
         self.groups = {label: _suffix(label) for label in settings.groups}
         self._check(settings.by_group, settings.infectious or [], settings.seeds)
         self.by_group, self._seeds = settings.by_group, settings.seeds
@@ -59,7 +59,7 @@ class Strata:
 
     def names(self, name: str) -> list[str]:
         """Each group's form of a compartment, observable, parameter or initial size of the plain model."""
-        compartment = next((x for x in self._base.compartments if initial_name(x) == name), None)
+        compartment = next((x for x in self.base.compartments if initial_name(x) == name), None)
         if compartment and compartment not in self._seeds:
             return list(map(initial_name, self.names(compartment)))
         return [f"{name}_{suffix}" for suffix in self.groups.values()] if name in self._split else [name]
@@ -69,17 +69,17 @@ class Strata:
         each = {
             name: size * share
             for plain, size in sizes.items()
-            if plain in self._base.compartments[1:] and plain not in self._seeds
+            if plain in self.base.compartments[1:] and plain not in self._seeds
             for name, share in zip(self.names(plain), self.shares.tolist(), strict=True)
         }
-        return each | {name: size for name, size in sizes.items() if name not in self._base.compartments}
+        return each | {name: size for name, size in sizes.items() if name not in self.base.compartments}
 
     @cached_property
     def one_group(self) -> "Symbolic":
         """Its last inputs are what the group meets of each infectious compartment."""
         from episweep._models.symbolic import Symbolic
 
-        base = self._base
+        base = self.base
         flows = [{**flow, "rate": rate} for flow, rate in zip(base.flows, self._rates, strict=True)]
         inputs = [*base.inputs, *map(_met_name, self.infectious)]
         symbolic = Symbolic(Declaration(base.compartments, base.parameters, flows=flows, inputs=inputs))
@@ -93,7 +93,7 @@ class Strata:
 
     @cached_property
     def whole(self) -> Declaration:
-        base, groups = self._base, range(len(self.groups))
+        base, groups = self.base, range(len(self.groups))
         parameters = {name: entry for plain, entry in base.parameters.items() for name in self.names(plain)}
         search = (_SEED_RANGE[0] * self.population, _SEED_RANGE[1] * self.population)
         parameters |= {initial_name(name): Parameter(search=search) for name in self._seeds}
@@ -133,15 +133,15 @@ class Strata:
 
     @cached_property
     def _split(self) -> set[str]:
-        base = self._base
+        base = self.base
         with_formulas = [name for name, stream in base.streams.items() if stream.formula]
         own_streams = [name for name in with_formulas if not self._names_a_group(name)]
         return {*variables_of(base), *self.by_group, *own_streams, *map(_met_name, self.infectious)}
 
     def _names_a_group(self, stream: str) -> bool:
-        plain = [*variables_of(self._base), *self.by_group]
+        plain = [*variables_of(self.base), *self.by_group]
         of_groups = {f"{name}_{suffix}" for name in plain for suffix in self.groups.values()}
-        return bool(of_groups & set(_NAME.findall(str(self._base.streams[stream].formula))))
+        return bool(of_groups & set(_NAME.findall(str(self.base.streams[stream].formula))))
 
     def _of(self, name: str, group: int) -> str:
         return self.names(name)[group]
@@ -152,7 +152,7 @@ class Strata:
 
     def _written_out(self, formula: str) -> str:
         """Without definitions, as one may serve a flow of transmission and another flow."""
-        definitions = {name: f"({text})" for name, text in self._base.definitions.items()}
+        definitions = {name: f"({text})" for name, text in self.base.definitions.items()}
         for _ in definitions:
             formula = renamed(formula, definitions)
             if len(formula) > MAX_FORMULA_CHARACTERS:
@@ -160,7 +160,7 @@ class Strata:
         return formula
 
     def _met_in_each_flow(self, rates: list[str], infectious: list[str] | None) -> list[set[str]]:
-        base, found = self._base, []
+        base, found = self.base, []
         for flow, rate in zip(base.flows, rates, strict=True):
             used = set(_NAME.findall(rate))
             transmits = infectious is not None or not base.locked_down or used & set(base.locked_down)
@@ -173,7 +173,7 @@ class Strata:
         return found
 
     def _initial(self) -> dict[str, float | str]:
-        base = self._base
+        base = self.base
         first, *others = base.compartments
         formulas = {
             name: self._written_out(text) for name, text in base.initial_formulas.items() if name != first
@@ -191,7 +191,7 @@ class Strata:
 
     def _derived(self) -> dict[str, str]:
         """Those that have nothing to do with transmission, and so still hold."""
-        base, derived = self._base, dict[str, str]()
+        base, derived = self.base, dict[str, str]()
         transmitting = _used(rate for rate, met in zip(self._rates, self.met, strict=True) if met)
         transmitting -= _used(rate for rate, met in zip(self._rates, self.met, strict=True) if not met)
         stale = {*transmitting, "N", *map(initial_name, base.compartments)}
@@ -208,7 +208,7 @@ class Strata:
 
     def _streams(self) -> dict[str, StreamSettings]:
         """A plain name measures the whole population, and each group has that stream too."""
-        base, streams = self._base, {}
+        base, streams = self.base, {}
         sums = {name: f"({' + '.join(self.names(name))})" for name in variables_of(base)}
         for name in dict.fromkeys([*sums, *base.streams]):
             given = base.streams.get(name, StreamSettings())
@@ -235,7 +235,7 @@ class Strata:
         return streams
 
     def _check(self, by_group: list[str], infectious: list[str], seeds: list[str]) -> None:
-        base = self._base
+        base = self.base
         if not base.flows or len(base.compartments) < 2:
             raise ConfigError("model: strata need `flows` between at least two compartments.")
         if not 2 <= len(self.groups) <= MAX_GROUPS:

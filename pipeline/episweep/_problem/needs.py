@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from episweep._models.model import derivation_of
 from episweep._problem.problem import Problem
 from episweep._system.quantities import Kind
 from episweep._system.streams import Delay, Stream
@@ -44,7 +45,7 @@ def unmet_needs(needs: Needs, problem: Problem) -> str | None:
     if needs.incidence and not any(stream.counts for stream in streams.values()):
         return "needs incidence, but no new_X or cum_X is observed"
     rates = tuple(name for name in problem.unknowns if name in model.parameters)
-    if needs.linear_rates and model._monomials(rates) is None:
+    if needs.linear_rates and derivation_of(model).monomials(rates) is None:
         return "needs rates that are linear in products of the unknown parameters"
     if needs.known_window and set(problem.system.edges) & set(problem.unknowns):
         return "needs a known lockdown window, but fit.also names its edges"
@@ -70,7 +71,7 @@ def unhonoured(needs: Needs, takes_likelihoods: bool, problem: Problem) -> str |
 
 def _is_as_it_seems(stream: Stream, problem: Problem, reads_states: bool) -> bool:
     """Whether it is a compartment's size as it is, or cases that are at most thinned and delayed."""
-    if stream.trials is not None or not problem.model._measure(stream.formula).is_plain:
+    if stream.trials is not None or not derivation_of(problem.model).measure(stream.formula).is_plain:
         return False
     if stream.counts:
         return not reads_states or stream.formula == stream.name
@@ -86,6 +87,6 @@ def _further_forcing(problem: Problem) -> str | None:
         "a lockdown on several parameters": system.phases > 0 and len(model.locked_down) > 1,
         "a start other than data.t0": START in system.extras,
         "an unknown population": Kind.POPULATION in unknown_kinds,
-        "formulas for the initial state": bool(model._symbolic.initial),
+        "formulas for the initial state": bool(derivation_of(model).symbolic.initial),
     }
     return next((what for what, is_present in found.items() if is_present), None)

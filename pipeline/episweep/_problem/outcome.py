@@ -1,20 +1,19 @@
-"""What a metric is given."""
+"""A metric, and what it is given."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
 import numpy as np
 
 from episweep._arrays import Array
 from episweep._data.observations import Observations
 from episweep._problem.dataset import Dataset
-from episweep._problem.estimate import Estimate
+from episweep._problem.estimate import Drawing, Estimate
 from episweep._problem.problem import Problem
-
-if TYPE_CHECKING:
-    from episweep._problem.stages import Estimator, NoiseModel
+from episweep._problem.stages import Estimator, NoiseModel, Stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +42,8 @@ class Outcome:
     """
 
     dataset: Dataset
-    noise: "NoiseModel"
-    estimator: "Estimator"
+    noise: NoiseModel
+    estimator: Estimator
     problem: Problem
     truth: Mapping[str, float]
     true_curves: Mapping[str, Array]
@@ -62,3 +61,17 @@ class Outcome:
         return {
             name: np.array([fit.estimate.parameters.get(name, np.nan) for fit in self.ok]) for name in names
         }
+
+
+@dataclass
+class Metric(Stage, ABC):
+    """Scores a cell."""
+
+    needs_truth: ClassVar[bool] = False
+
+    @abstractmethod
+    def compute(self, outcome: Outcome) -> Mapping[str, float | Sequence[float] | Drawing]:
+        """By name: numbers for metrics.csv, and functions that draw a figure.
+
+        A sequence with one score per fit (NaN for none) goes to scores.csv, and its mean to metrics.csv.
+        """

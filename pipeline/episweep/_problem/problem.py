@@ -20,8 +20,9 @@ from episweep._system.derived import Derived
 from episweep._system.priors import Prior
 from episweep._system.quantities import Quantity
 from episweep._system.readout import covered
+from episweep._system.record import TOLERANCE
 from episweep._system.streams import Stream
-from episweep._system.system import TOLERANCE, System
+from episweep._system.system import System
 
 if TYPE_CHECKING:
     from episweep._system.predictor import Predictor
@@ -98,7 +99,10 @@ class Problem:
     @property
     def search_ranges(self) -> Mapping[str, tuple[float, float]]:
         """A finite range per unknown in which to look, from the bounds and the scales of the data."""
-        return self._once("ranges", lambda: FrozenDict(search_ranges(self)))
+        return self._once(
+            "ranges",
+            lambda: FrozenDict(search_ranges(self.system, self.observations, self.bounds, self.start)),
+        )
 
     @cached_property
     def rows(self) -> Mapping[str, Mask]:
@@ -146,7 +150,7 @@ class Problem:
         They are given at the rows of `like` (default: the observations), with 95% bands from the
         estimate's draws or covariance.
         """
-        return simulate_curves(self, estimate, like or self.observations)
+        return simulate_curves(self.system, self.quantities, estimate, like or self.observations)
 
     def named(self, point: Point) -> dict[str, float]:
         return dict(zip(self.unknowns, self._vector(point).tolist(), strict=True))
@@ -187,10 +191,6 @@ class Problem:
         return shared[key]
 
     @property
-    def _derived(self) -> Derived:
-        return self._once("derived", lambda: Derived(self.system, self.unknowns))
-
-    @property
     def _predictor(self) -> "Predictor":
         def make() -> "Predictor":
             from episweep._system.predictor import Predictor
@@ -210,3 +210,23 @@ class Problem:
         for derived in ("rows", "observed", "_row_key"):
             vars(other).pop(derived, None)
         return other
+
+
+# For the core alone: plugins are promised only the problem's public members.
+
+
+def replicate_of(problem: Problem, observations: Observations, start: Mapping[str, float]) -> Problem:
+    return problem._replicate(observations, start)
+
+
+def shared_by_replicates(problem: Problem, key: Any, make: Callable[[], T], *, by_rows: bool = False) -> T:
+    """`by_rows` is for what depends on which rows are present."""
+    return problem._once((key, problem._row_key) if by_rows else key, make)
+
+
+def predictor_of(problem: Problem) -> "Predictor":
+    return problem._predictor
+
+
+def derived_of(problem: Problem) -> Derived:
+    return problem._once("derived", lambda: Derived(problem.system, problem.unknowns))

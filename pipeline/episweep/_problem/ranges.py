@@ -1,16 +1,16 @@
 """Where to look for each unknown when nobody says, from the model and the scales of the data."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 
 from episweep._arrays import Array
+from episweep._data.observations import Observations
+from episweep._models.model import derivation_of
 from episweep._system.quantities import Kind, Quantity
 from episweep._system.streams import FRACTION
-
-if TYPE_CHECKING:
-    from episweep._problem.problem import Problem
+from episweep._system.system import System
 
 Range = tuple[float, float]
 
@@ -29,27 +29,29 @@ _BY_KIND = {
 }
 
 
-def search_ranges(problem: "Problem") -> dict[str, Range]:
-    scales, quantities = _Scales(problem), problem.system.quantities
-    return {
-        name: _within(*scales.guess(quantities[name]), *bounds) for name, bounds in problem.bounds.items()
-    }
+def search_ranges(
+    system: System, data: Observations, bounds: Mapping[str, Range], start: Mapping[str, float]
+) -> dict[str, Range]:
+    scales = _Scales(system, data, bounds, start)
+    return {name: _within(*scales.guess(system.quantities[name]), *ends) for name, ends in bounds.items()}
 
 
 class _Scales:
-    def __init__(self, problem: "Problem") -> None:
-        self._problem, system, times = problem, problem.system, problem.observations.times
+    def __init__(
+        self, system: System, data: Observations, bounds: Mapping[str, Range], start: Mapping[str, float]
+    ) -> None:
+        self._system, self._data, self._bounds, self._start, times = system, data, bounds, start, data.times
+        self._streams = {name: system.stream(name) for name in data.values}
         self._duration = float(times[-1] - min(system.t0, times[0])) or 1.0
         sizes = [abs(value) for name, value in system.values.items() if name in system.initial]
-        self._size = system.values.get("N") or problem.start.get("N") or max(sizes, default=0.0) or 1.0
+        self._size = system.values.get("N") or self._start.get("N") or max(sizes, default=0.0) or 1.0
 
     def guess(self, quantity: Quantity) -> Range:
-        problem = self._problem
         if quantity.search:
             return quantity.search
         if quantity.is_time:
-            usual = problem.system.t0 + (self._duration / 2 if quantity.kind is Kind.EDGE else 0.0)
-            centre, reach = problem.start.get(quantity.name, usual), _AROUND_A_TIME * self._duration
+            usual = self._system.t0 + (self._duration / 2 if quantity.kind is Kind.EDGE else 0.0)
+            centre, reach = self._start.get(quantity.name, usual), _AROUND_A_TIME * self._duration
             return centre - reach, centre + reach
         if quantity.kind is Kind.PARAMETER:
             return self._rate(quantity.name)
@@ -62,7 +64,7 @@ class _Scales:
         return _BY_KIND[quantity.kind]
 
     def _rate(self, name: str) -> Range:
-        model, system = self._problem.model, self._problem.system
+        model, system = self._system.model, self._system
         values = (
             dict.fromkeys((*model.parameters, *model.inputs), 1.0) | dict(system.values) | {"N": self._size}
         )
@@ -70,51 +72,47 @@ class _Scales:
         half = self._size / 2 / (len(model.groups) or 1)
         half_full = np.full(len(model.compartments), half)
         with np.errstate(all="ignore"):
-            slopes = model._slopes_by(name, system.t0, half_full, values)
+            slopes = derivation_of(model).slopes_by(name, system.t0, half_full, values)
         turnover = float(np.abs(slopes).max() / half)
         unit = self._duration * (turnover if 0 < turnover < math.inf else 1.0)
-        high = float(np.clip(2.0 * self._problem.observations.times.size, *_MOST_TURNOVERS)) / unit
+        high = float(np.clip(2.0 * self._data.times.size, *_MOST_TURNOVERS)) / unit
         if model.has_flows:  # Over years, rows are far apart beside the known rates.
             high = max(high, _BEYOND_KNOWN * self._fastest_known(half_full) * self._duration / unit)
-        return -high if self._problem.bounds[name][0] < 0 else _FEWEST_TURNOVERS / unit, high
+        return -high if self._bounds[name][0] < 0 else _FEWEST_TURNOVERS / unit, high
 
     def _fastest_known(self, state: Array) -> float:
         """The highest turnover among the flows that hold no unknown."""
-        system = self._problem.system
+        system = self._system
         with np.errstate(all="ignore"):
             rates = system.model.rates(system.t0, state, {"N": self._size, **system.values})
         return float(np.max(rates[np.isfinite(rates)], initial=0.0) / state[0])
 
     def _initial_size(self, name: str) -> Range:
-        problem = self._problem
-        if not problem.model.has_flows:
+        if not self._system.model.has_flows:
             return -2 * self._size, 2 * self._size
-        seeds = [
-            value for other, value in problem.start.items() if other in problem.system.initial and value > 0
-        ]
-        centre = problem.start.get(name) or min(seeds, default=_USUAL_SEED * self._size)
-        return centre / _AROUND_A_SIZE, min(centre * _AROUND_A_SIZE, problem.bounds[name][1] / 2)
+        seeds = [value for other, value in self._start.items() if other in self._system.initial and value > 0]
+        centre = self._start.get(name) or min(seeds, default=_USUAL_SEED * self._size)
+        return centre / _AROUND_A_SIZE, min(centre * _AROUND_A_SIZE, self._bounds[name][1] / 2)
 
     def _population(self) -> Range:
-        problem = self._problem
         people = [
             name
-            for name, stream in problem.streams.items()
-            if stream.counts or name in problem.model.compartments
+            for name, stream in self._streams.items()
+            if stream.counts or name in self._system.model.compartments
         ]
         least = max([*map(self._peak, people), 1e-3 * self._size if not people else 0.0]) or 1.0
-        return least, max(problem.start.get("N", 0.0), _USUAL_REACH * least)
+        return least, max(self._start.get("N", 0.0), _USUAL_REACH * least)
 
     def _stream_factor(self, name: str) -> Range:
         """At the stream's peak, its formula is taken to lie between a ten-thousandth of N and all of it."""
-        streams = self._problem.streams.values()
+        streams = self._streams.values()
         peak = max((self._peak(stream.name) for stream in streams if stream.fraction == name), default=0.0)
         is_a_share = any(stream.trials for stream in streams if stream.fraction == name)
         least = 0.01 if is_a_share or not peak else peak / self._size
         return least, least / _USUAL_SEED
 
     def _peak(self, observable: str) -> float:
-        return float(np.nanmax(np.abs(self._problem.observations.values[observable]), initial=0))
+        return float(np.nanmax(np.abs(self._data.values[observable]), initial=0))
 
 
 def _within(low: float, high: float, lower: float, upper: float) -> tuple[float, float]:

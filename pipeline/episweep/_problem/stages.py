@@ -1,4 +1,4 @@
-"""The four kinds of plugin. Each is a dataclass whose fields are its options."""
+"""The plugins that make and fit data. Each is a dataclass whose fields are its options, as a `Metric` is."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -10,9 +10,8 @@ from annotated_types import Ge, Lt
 
 from episweep._arrays import Array
 from episweep._problem.dataset import Dataset
-from episweep._problem.estimate import Drawing, Estimate
+from episweep._problem.estimate import Estimate
 from episweep._problem.needs import Needs, unhonoured, unmet_needs
-from episweep._problem.outcome import Outcome
 from episweep._problem.problem import Problem
 from episweep._problem.regions import Regions
 from episweep._system.system import System
@@ -117,17 +116,3 @@ class Estimator(Stage, ABC):
     def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]] | None:
         """The function from a vector of unknowns to its cost and gradient, if the method has one."""
         return None
-
-
-@dataclass
-class Metric(Stage, ABC):
-    """Scores a cell."""
-
-    needs_truth: ClassVar[bool] = False
-
-    @abstractmethod
-    def compute(self, outcome: Outcome) -> Mapping[str, float | Sequence[float] | Drawing]:
-        """By name: numbers for metrics.csv, and functions that draw a figure.
-
-        A sequence with one score per fit (NaN for none) goes to scores.csv, and its mean to metrics.csv.
-        """

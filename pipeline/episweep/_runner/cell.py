@@ -18,7 +18,8 @@ from episweep._files import PACKAGE, digest, source_digest
 from episweep._models.declaration import identity
 from episweep._problem.dataset import Dataset
 from episweep._problem.needs import unhonoured
-from episweep._problem.stages import DataGenerator, Estimator, Metric, NoiseModel
+from episweep._problem.outcome import Metric
+from episweep._problem.stages import DataGenerator, Estimator, NoiseModel
 from episweep._runner.guard import FAULTS
 from episweep._setup.cautions import cautions
 from episweep._setup.problems import check_likelihoods, pose

@@ -21,7 +21,7 @@ from episweep._data.observations import Observations
 from episweep._problem.estimate import Estimate
 from episweep._problem.incumbent import RUNNING, Incumbent
 from episweep._problem.outcome import Fit, Outcome
-from episweep._problem.problem import Problem
+from episweep._problem.problem import Problem, replicate_of
 from episweep._runner.cell import FIT, GUESS, NOISE, SCENARIO, Cell
 from episweep._runner.guard import FAULTS, TimeLimit, checked, time_limit
 from episweep._runner.scoring import Scored, add_metrics
@@ -175,7 +175,7 @@ def pose_replicate(cell: Cell, replicate: int) -> tuple[Problem, Observations]:
     }
     if base.horizon is not None and cell.settings.forecast.ahead:
         noisy = extended(noisy, base.horizon, cell.hindsight)
-    return base._replicate(cell.shown(seen), start | dict(base.start)), noisy
+    return replicate_of(base, cell.shown(seen), start | dict(base.start)), noisy
 
 
 def prepare(cell: Cell, scored: Scored) -> Estimate | None:

@@ -8,8 +8,7 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._problem.estimate import Drawing
-from episweep._problem.outcome import Outcome
-from episweep._problem.stages import Metric
+from episweep._problem.outcome import Metric, Outcome
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, check_figure_name, describe
 

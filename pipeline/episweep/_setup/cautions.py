@@ -5,6 +5,7 @@ import numpy as np
 from episweep._arrays import Array
 from episweep._config.settings import Settings
 from episweep._data.completion import LEAST_SHARE, is_incomplete
+from episweep._models.model import derivation_of
 from episweep._problem.problem import Problem
 from episweep._system.streams import Delay
 from episweep._system.structure import START
@@ -42,7 +43,7 @@ def _of_real_counts(problem: Problem) -> list[str]:
     for name, stream in problem.streams.items():
         values, keep = data.values[name], problem.rows[name]
         is_scaled = stream.fraction and system.bounds(stream.fraction)[1] > 1
-        if not model._measure(stream.formula).is_plain or is_scaled:
+        if not derivation_of(model).measure(stream.formula).is_plain or is_scaled:
             continue
         most_people = max(most_people, values[keep].sum() if stream.counts else values[keep].max(initial=0))
         if stream.counts and START not in system.extras:

@@ -9,11 +9,13 @@ from episweep._data.horizon import rows_ahead
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._models.declaration import initial_name
+from episweep._models.model import derivation_of
 from episweep._problem.dataset import Dataset
 from episweep._problem.problem import Problem
 from episweep._setup.systems import in_groups
 from episweep._setup.unknowns import Unknowns
 from episweep._system.readout import covered
+from episweep._system.record import column_of, start_of
 from episweep._system.streams import FOR_COUNTS, FRACTION, weekday_names
 from episweep._system.structure import RAMP, START
 from episweep._system.system import System
@@ -113,20 +115,23 @@ def _hold_out(observations: Observations, days: float) -> tuple[Observations, Ob
 def _with_initial_state(system: System, observations: Observations, unknowns: list[str]) -> System:
     """Where the settings give no initial state, the row at t0 does."""
     model = system.model
+    given, symbolic = derivation_of(model).given, derivation_of(model).symbolic
     at_start = {
         initial_name(name): float(column[row])
         for name, column in observations.values.items()
         for row in np.flatnonzero(observations.times == system.t0)
         if name in model.compartments and np.isfinite(column[row]) and _is_unchanged(system, name)
     }
-    formulas = [*model._symbolic.rates, *model._symbolic.initial.values()]
-    formulas += [model._measure(system.stream(name).formula).expression for name in observations.values]
-    needs_population = model.shares_population or model._symbolic.uses("N", formulas)
+    formulas = [*symbolic.rates, *symbolic.initial.values()]
+    formulas += [
+        derivation_of(model).measure(system.stream(name).formula).expression for name in observations.values
+    ]
+    needs_population = model.shares_population or symbolic.uses("N", formulas)
     if needs_population and "N" not in system.values and "N" not in unknowns:
         if len(at_start) < len(model.compartments):
             raise ConfigError("The population is not known. Set model.population=NUMBER.")
         system = system.with_values({"N": sum(at_start.values())})
-    if model._given.initial_formulas or (model._given.strata and model._given.strata.seeds):
+    if given.initial_formulas or (given.strata and given.strata.seeds):
         return system
     seeds = system.initial[len(model.groups) or int(model.shares_population) :]
     if not any(name in system.values for name in seeds):
@@ -134,7 +139,7 @@ def _with_initial_state(system: System, observations: Observations, unknowns: li
     if not any(system.values.get(name) or name in unknowns for name in seeds) and not _starts_by_itself(
         system
     ):
-        seed = "I" if "I" in model._given.compartments else model._given.compartments[-1]
+        seed = "I" if "I" in given.compartments else given.compartments[-1]
         raise ConfigError(
             "The initial state has no cases. "
             f"Set ++model.initial.{seed}=NUMBER, or estimate it with fit.also=[{seed}_0]."
@@ -166,14 +171,16 @@ def _check_inputs(system: System, observations: Observations) -> float:
     """The time from which all inputs are known. A value reaches as far as the step beside it."""
     latest_first, end = -np.inf, float(observations.periods[-1, 1])
     for name in system.model.inputs:
-        times = system._column(name).times
+        times = column_of(system, name).times
         steps = np.diff(times) if times.size > 1 else np.zeros(1)
         if (
             not times.size
-            or times[0] - steps[0] > system._start + _ROUNDING
+            or times[0] - steps[0] > start_of(system) + _ROUNDING
             or times[-1] + steps[-1] < end - _ROUNDING
         ):
-            shown = [observations.date(t) or f"{t:g}" for t in (*times[:1], *times[-1:], system._start, end)]
+            shown = [
+                observations.date(t) or f"{t:g}" for t in (*times[:1], *times[-1:], start_of(system), end)
+            ]
             has = f"runs from {shown[0]} to {shown[1]}" if times.size else "has no values"
             raise ConfigError(
                 f"The input {name} {has}, but the model needs it from {shown[-2]} to {shown[-1]}. "

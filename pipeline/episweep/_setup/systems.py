@@ -12,7 +12,7 @@ import numpy as np
 from episweep._config.settings import Settings
 from episweep._errors import ConfigError
 from episweep._models.declaration import Declaration, Example, declare, initial_name
-from episweep._models.model import Model, shared_model
+from episweep._models.model import Model, derivation_of, shared_model
 from episweep._problem.dataset import Dataset
 from episweep._system.lags import lag_distribution
 from episweep._system.streams import (
@@ -47,7 +47,7 @@ def configured_system(settings: Settings, dataset: Dataset | None) -> System:
     declaration = declare(settings.model.declaration)
     model = shared_model(_with_seeds(_with_streams(settings, declaration), settings, declaration))
     plain_initial = settings.model.initial or declaration.initial_numbers
-    if model._strata:
+    if derivation_of(model).strata:
         settings, declaration = in_groups(settings, model), _of_all_groups(declaration, model)
     edges, delay = _edges(settings, model, dataset), settings.reporting.delay
     system = System(
@@ -65,7 +65,11 @@ def configured_system(settings: Settings, dataset: Dataset | None) -> System:
         fixed = {name: value for name, value in settings.fit.fixed.items() if isinstance(value, float)}
         for name in fixed.keys() & set(model.parameters):
             check_inside(f"fit.fixed.{name}", fixed[name], system.bounds(name))
-        seeds = {initial_name(name): size for name, size in plain_initial.items()} if model._strata else {}
+        seeds = (
+            {initial_name(name): size for name, size in plain_initial.items()}
+            if derivation_of(model).strata
+            else {}
+        )
         values = declaration.example.parameters | seeds | fixed | values
     values |= _people(settings, declaration, model, dataset)
     return system.with_values({name: value for name, value in values.items() if name in system.quantities})
@@ -81,7 +85,7 @@ def check_inside(setting: str, value: float, bounds: tuple[float, float]) -> Non
 def expanded(names: list[str], model: Model) -> list[str]:
     """With `weekday` and `weekday_NAME` written out as their six factors, and `delay` as its mean and sd."""
     groups: dict[str, tuple[str, ...]] = {}
-    for stream in (None, *model._variables, *model._declaration.streams):
+    for stream in (None, *derivation_of(model).variables, *derivation_of(model).declaration.streams):
         groups[of_stream("weekday", stream)] = weekday_names(stream)
         groups[of_stream("delay", stream)] = delay_names(stream)
     groups = {name: members for name, members in groups.items() if name not in model.parameters}
@@ -113,18 +117,20 @@ def _with_seeds(source: dict[str, Any], settings: Settings, declaration: Declara
 
 def _of_all_groups(plain: Declaration, model: Model) -> Declaration:
     """The spelled-out declaration, with the example that the model itself does not hold."""
-    assert model._strata is not None
+    strata = derivation_of(model).strata
+    assert strata is not None
     example = plain.example
     parameters = {name: x for given, x in example.parameters.items() for name in model.in_groups(given)}
     parameters |= {initial_name(name): size for name, size in example.initial.items()}
     return dataclasses.replace(
-        model._declaration, example=Example(None, model._strata.spread(example.initial), parameters)
+        derivation_of(model).declaration,
+        example=Example(None, strata.spread(example.initial), parameters),
     )
 
 
 def in_groups(settings: Settings, model: Model) -> Settings:
     """A setting for a plain name goes to each group that has none of its own."""
-    if model._strata is None:
+    if (strata := derivation_of(model).strata) is None:
         return settings
 
     def each(section: Mapping[str, Any]) -> dict[str, Any]:
@@ -136,7 +142,7 @@ def in_groups(settings: Settings, model: Model) -> Settings:
     changes: dict[str, Any] = {part: each(getattr(fit, part)) for part in ("fixed", "bounds", "priors")}
     return dataclasses.replace(
         settings,
-        model=dataclasses.replace(settings.model, initial=model._strata.spread(initial)),
+        model=dataclasses.replace(settings.model, initial=strata.spread(initial)),
         fit=dataclasses.replace(fit, start=seeds | each(fit.start), **changes),
     )
 
@@ -159,7 +165,7 @@ def _reporting(settings: Settings, system: System) -> dict[str, float]:
     week = relative_weekdays(reporting.weekday, "reporting.weekday")
     values = {FRACTION: reporting.fraction, **dict(zip(weekday_names(None), week, strict=True))}
     for stream in map(system.stream, system.observables):
-        declared = system.model._declaration.streams.get(stream.name)
+        declared = derivation_of(system.model).declaration.streams.get(stream.name)
         shared: dict[str, float] = {}
         if stream.counts and stream.fraction:
             shared[stream.fraction] = reporting.fraction
@@ -187,7 +193,7 @@ def _people(
     if dataset is None or dataset.truth is not None:
         example = declaration.example
         population = population or example.population
-        if not (initial or model._given.initial_formulas):
+        if not (initial or derivation_of(model).given.initial_formulas):
             initial = example.initial
             if population and example.population and sum(initial.values()) >= population:
                 # The example's seed keeps its share of a population too small to hold it.
@@ -212,7 +218,7 @@ def _initial(
                 f"model.initial sums to {total:g}, but model.population is {population:g}. "
                 f"Correct one of them; {first} takes the rest when it is left out."
             )
-    computed = model._declaration.initial_formulas.keys() - initial.keys()
+    computed = derivation_of(model).declaration.initial_formulas.keys() - initial.keys()
     names = [name for name in model.compartments[int(model.shares_population) :] if name not in computed]
     return {initial_name(name): initial.get(name, 0.0) for name in names} if initial or computed else {}
 

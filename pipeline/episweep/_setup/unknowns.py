@@ -10,9 +10,11 @@ import numpy as np
 from episweep._config.settings import FitSettings
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
+from episweep._models.model import derivation_of
 from episweep._setup.systems import as_time, check_inside, expanded
 from episweep._system.priors import Prior, split_prior
 from episweep._system.quantities import NOT_NEGATIVE, Kind, Quantity
+from episweep._system.record import structure_of
 from episweep._system.streams import DISPERSIONS, FRACTION, of_stream
 from episweep._system.structure import START, optional_quantities
 from episweep._system.system import System
@@ -93,9 +95,10 @@ class Unknowns:
 
     def _parameters(self) -> list[str]:
         """All but those that only a stream which is not observed has."""
-        model, symbolic = self._system.model, self._system.model._symbolic
+        model, symbolic = self._system.model, derivation_of(self._system.model).symbolic
         measured = [
-            model._measure(self._system.stream(name).formula).expression for name in self._observations.values
+            derivation_of(model).measure(self._system.stream(name).formula).expression
+            for name in self._observations.values
         ]
         return [
             name
@@ -107,7 +110,7 @@ class Unknowns:
         system = self._system
         streams = [system.stream(name) for name in self._observations.values]
         endless = [name for name in system.edges if math.isinf(system.values[name])]
-        valid = [q.name for q in system._structure.dynamic if q.name not in endless]
+        valid = [q.name for q in structure_of(system).dynamic if q.name not in endless]
         valid += [name for stream in streams for name in stream.quantities]
         names = [name for name in expanded(self._fit.also, system.model) if name not in self._dispersions]
         for name in names:
@@ -124,7 +127,9 @@ class Unknowns:
                 for stream in streams
                 for part in ("fraction", "delay", "weekday")
             ]
-            usual = [q.name for q in system._structure.dynamic if q.kind not in (Kind.PARAMETER, Kind.FACTOR)]
+            usual = [
+                q.name for q in structure_of(system).dynamic if q.kind not in (Kind.PARAMETER, Kind.FACTOR)
+            ]
             raise ConfigError.unknown(
                 "name in fit.also", name, [*usual, START, FRACTION, "weekday", "delay", *own]
             )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import sympy
 
 from episweep._models.functions import Expression
-from episweep._models.model import Model
+from episweep._models.model import Model, derivation_of
 from episweep._models.printing import source
 
 _INDENT = "    "
@@ -16,12 +16,12 @@ _INDENT = "    "
 
 class GroupedSource:
     def __init__(self, model: Model, counted: Sequence[int]) -> None:
-        assert model._strata is not None
-        strata, self._states = model._strata, len(model.compartments) + len(counted)
+        strata, self._states = derivation_of(model).strata, len(model.compartments) + len(counted)
+        assert strata is not None
         self._group = group = strata.one_group
         self._count = count = len(strata.groups)
-        self._constants, self._columns_at = len(model.parameters) + 1, len(model._arguments)
-        base = strata._base
+        self._constants, self._columns_at = len(model.parameters) + 1, len(derivation_of(model).arguments)
+        base = strata.base
         self._met = dict(
             zip(
                 group.inputs[len(base.inputs) :], map(base.compartments.index, strata.infectious), strict=True
@@ -30,7 +30,7 @@ class GroupedSource:
         # Where each symbol of one group lies: in y for a state, and else in p.
         self._places = {symbol: f"{k * count} + g" for k, symbol in enumerate(group.states)}
         for name, symbol in zip([*base.parameters, "N", *base.inputs], group.arguments, strict=False):
-            first = model._arguments.index(strata.names(name)[0])
+            first = derivation_of(model).arguments.index(strata.names(name)[0])
             self._places[symbol] = f"{first} + g" if name in strata.by_group else str(first)
         self._kinds = sorted({state // count for state in counted})
         slots = [

@@ -16,7 +16,7 @@ import sympy
 
 from episweep._files import cache_folder, digest, replacing
 from episweep._models.functions import Expression
-from episweep._models.model import Model
+from episweep._models.model import Model, derivation_of
 from episweep._models.printing import FUNCTIONS, SCALAR_FUNCTIONS, shared_source, source, unpacked
 from episweep._models.switches import find_switches
 from episweep._models.symbolic import numbered
@@ -33,20 +33,24 @@ class Equations:
     """A model's right-hand side, followed by the inflows of the `counted` compartments."""
 
     def __init__(self, model: Model, counted: Sequence[int]) -> None:
-        self._symbolic = symbolic = model._symbolic
+        self.symbolic = symbolic = derivation_of(model).symbolic
         self._counters = len(counted)
         rhs = [*symbolic.rhs, *(symbolic.inflows[i] for i in counted)]
         switched = find_switches(symbolic, [*rhs, *symbolic.rates])
-        self._rhs, self._rates = switched.expressions[: len(rhs)], switched.expressions[len(rhs) :]
+        self.rhs, self._rates = switched.expressions[: len(rhs)], switched.expressions[len(rhs) :]
         self._arguments = [*symbolic.arguments, *switched.symbols]
         self.switch_times: list[Expression] = switched.times
         self.has_unforeseen_switches = switched.has_other_conditions
         # Each group may switch at its own time, so a model with switches is spelled out.
-        self._grouped = GroupedSource(model, counted) if model._strata and not switched.times else None
+        self._grouped = (
+            GroupedSource(model, counted) if derivation_of(model).strata and not switched.times else None
+        )
 
     @staticmethod
     def of(model: Model, counted: tuple[int, ...]) -> "Equations":
-        equations: Equations = model._once(("equations", counted), lambda: Equations(model, counted))
+        equations: Equations = derivation_of(model).once(
+            ("equations", counted), lambda: Equations(model, counted)
+        )
         return equations
 
     @cached_property
@@ -54,9 +58,9 @@ class Equations:
         """y and out are the state, then one block per sensitivity column."""
         if self._grouped:
             return _compile(self._grouped.forward(), self._grouped.constants)
-        n, states, constants = len(self._rhs), len(self._symbolic.states), len(self._symbolic.parameters)
-        slopes = [slope for entry in self._rhs for slope in self._slopes(entry)]
-        shared, reduced = sympy.cse([*self._rhs, *slopes], symbols=sympy.numbered_symbols("c", real=True))
+        n, states, constants = len(self.rhs), len(self.symbolic.states), len(self.symbolic.parameters)
+        slopes = [slope for entry in self.rhs for slope in self._slopes(entry)]
+        shared, reduced = sympy.cse([*self.rhs, *slopes], symbols=sympy.numbered_symbols("c", real=True))
         lines = [*self._unpacked(), *(f"{name} = {source(value)}" for name, value in shared)]
         lines += [f"out[{i}] = {source(reduced[i])}" for i in range(n)]
         operands = [f"y[s + {k}]" for k in range(states)] + [f"p[d + {k}]" for k in range(constants)]
@@ -78,9 +82,9 @@ class Equations:
         """y is the state and then the costate l; out is l df/dx and then l df/dp."""
         if self._grouped:
             return _compile(self._grouped.adjoint(), self._grouped.constants)
-        n, states = len(self._rhs), len(self._symbolic.states)
+        n, states = len(self.rhs), len(self.symbolic.states)
         costate = numbered("l", n)
-        rows = self._slopes(sympy.Add(*(weight * f for weight, f in zip(costate, self._rhs, strict=True))))
+        rows = self._slopes(sympy.Add(*(weight * f for weight, f in zip(costate, self.rhs, strict=True))))
         rows[states:states] = [sympy.S.Zero] * self._counters
         choices, results = shared_source(rows)
         lines = [*self._unpacked(), *(f"l{i} = y[{n + i}]" for i in range(n)), *choices]
@@ -89,12 +93,12 @@ class Equations:
     @cached_property
     def rates(self) -> Any:
         """out is the rate of each flow."""
-        return _assigning(self._rates, {"y": self._symbolic.states, "p": self._arguments})
+        return _assigning(self._rates, {"y": self.symbolic.states, "p": self._arguments})
 
     @cached_property
     def rates_with_slopes(self) -> Any:
         """out is the rates, then each one's slopes by the compartments, and then by the parameters."""
-        symbolic = self._symbolic
+        symbolic = self.symbolic
         slopes = [
             rate.diff(by)
             for group in (symbolic.states, symbolic.parameters[:-1])
@@ -107,7 +111,7 @@ class Equations:
     def block_rates(self) -> Any:
         """As `rates`, where every entry of y, p and out is a row of lanes."""
         choices, results = shared_source(self._rates)
-        lines = [*unpacked({"y": self._symbolic.states, "p": self._arguments}, self._rates), *choices]
+        lines = [*unpacked({"y": self.symbolic.states, "p": self._arguments}, self._rates), *choices]
         lines += [f"out[{i}] = {result}" for i, result in enumerate(results)]
         by_lane = (
             re.sub(r"\[(\d+)\]", lambda index: f"[{int(index[1]) * LANES} + j]", line) for line in lines
@@ -115,21 +119,21 @@ class Equations:
         return _compile([f"for j in range({LANES}):", *(f"    {line}" for line in by_lane)])
 
     def _slopes(self, expression: Expression) -> list[Expression]:
-        return [expression.diff(by) for by in (*self._symbolic.states, *self._symbolic.parameters)]
+        return [expression.diff(by) for by in (*self.symbolic.states, *self.symbolic.parameters)]
 
     def _unpacked(self) -> list[str]:
-        return unpacked({"y": self._symbolic.states, "p": self._arguments}, self._rhs)
+        return unpacked({"y": self.symbolic.states, "p": self._arguments}, self.rhs)
 
 
 def formula_callback(model: Model, formula: str) -> Any:
     """y is the variables of a stream's formula; out is its value, and then its slope by each."""
 
     def compiled() -> Any:
-        measure = model._measure(formula)
+        measure = derivation_of(model).measure(formula)
         results = [measure.expression, *(measure.expression.diff(symbol) for symbol in measure.symbols)]
-        return _assigning(results, {"y": measure.symbols, "p": model._symbolic.arguments})
+        return _assigning(results, {"y": measure.symbols, "p": derivation_of(model).symbolic.arguments})
 
-    return model._once(("formula", formula), compiled)
+    return derivation_of(model).once(("formula", formula), compiled)
 
 
 def _assigning(expressions: Sequence[Expression], vectors: Mapping[str, Sequence[Expression]]) -> Any:

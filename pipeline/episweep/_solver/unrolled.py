@@ -34,7 +34,7 @@ _MOST_FACTORS = 4  # A whole power up to this is multiplied out.
 
 
 def can_unroll(equations: Equations) -> bool:
-    calls = set().union(*(expression.atoms(sympy.Function) for expression in equations._rhs))
+    calls = set().union(*(expression.atoms(sympy.Function) for expression in equations.rhs))
     return not equations.switch_times and all(call.func in _INTRINSICS for call in calls)
 
 
@@ -61,16 +61,16 @@ class Step:
 def _acting_on(equations: Equations, seen: Sequence[int]) -> list[int]:
     states = list(seen)
     for state in states:  # It grows on the way.
-        involved = equations._rhs[state].free_symbols
-        states += [i for i, x in enumerate(equations._symbolic.states) if x in involved and i not in states]
+        involved = equations.rhs[state].free_symbols
+        states += [i for i, x in enumerate(equations.symbolic.states) if x in involved and i not in states]
     return states
 
 
 class _Writer:
     def __init__(self, equations: Equations, states: list[int], seen: int, width: int) -> None:
         self.module, self._width, self._vector = ir.Module(), width, ir.VectorType(_REAL, width)
-        self._symbolic, self._seen = equations._symbolic, seen
-        self._rhs = [equations._rhs[i] for i in states]
+        self._symbolic, self._seen = equations.symbolic, seen
+        self._rhs = [equations.rhs[i] for i in states]
         # The counters of inflows follow the compartments, and enter no equation.
         symbols = self._symbolic.states
         self._states = [symbols[i] if i < len(symbols) else sympy.Dummy() for i in states]

@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from episweep._models.model import derivation_of
+from episweep._system.record import initial_sizes
 from episweep._system.system import System
 
 
@@ -22,12 +24,14 @@ class Derived:
     """
 
     def __init__(self, system: System, unknowns: Collection[str]) -> None:
-        model, symbolic = system.model, system.model._symbolic
+        model, symbolic = system.model, derivation_of(system.model).symbolic
         self._system, self._unknowns = system, set(unknowns)
-        self._function = model._once(
+        self._function = derivation_of(model).once(
             "derived", lambda: symbolic.function(list(symbolic.derived.values()), "numpy")
         )
-        positive = model._once("positive", lambda: list(map(symbolic.is_positive, symbolic.derived.values())))
+        positive = derivation_of(model).once(
+            "positive", lambda: list(map(symbolic.is_positive, symbolic.derived.values()))
+        )
         entries = {}
         for phase, factor in enumerate([None, *system.factors]):
             for i, (name, formula) in enumerate(symbolic.derived.items()):
@@ -50,7 +54,7 @@ class Derived:
         system, model = self._system, self._system.model
         values = {**system.values, **estimates}
         available = values.keys() | (set(system.initial) - self._unknowns)
-        sizes = system._initial_sizes(values)
+        sizes = initial_sizes(system, values)
         by_factor: dict[str | None, list[Any]] = {}
         derived = {}
         for name, entry in self._entries.items():
@@ -68,7 +72,7 @@ class Derived:
 
     def _sources(self, formula: Any) -> frozenset[str]:
         """The quantities that a formula depends on, also through initial sizes that are computed."""
-        system, symbolic = self._system, self._system.model._symbolic
+        system, symbolic = self._system, derivation_of(self._system.model).symbolic
         used = formula.free_symbols
         if system.model.shares_population and symbolic.states[0] in used:
             used = used | {*symbolic.states, symbolic.parameters[-1]}

@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from episweep._arrays import Array
+from episweep._models.model import derivation_of
 from episweep._solver.layout import NO_SPLINE, Layout
 from episweep._solver.native import Equations
 from episweep._solver.solver import NOTHING, Solver
 from episweep._system.inputs import table_of
+from episweep._system.record import SystemRecord, all_values, column_of, structure_of
 from episweep._system.structure import RAMP, START
-
-if TYPE_CHECKING:
-    from episweep._system.system import System
 
 
 class Dynamics:
@@ -25,32 +24,32 @@ class Dynamics:
     """
 
     def __init__(
-        self, system: "System", counted: tuple[int, ...], grid: Array, unknowns: Sequence[str]
+        self, system: SystemRecord, counted: tuple[int, ...], grid: Array, unknowns: Sequence[str]
     ) -> None:
-        model, filled = system.model, system._filled()
+        model, filled = system.model, all_values(system)
         self.equations = equations = Equations.of(model, counted)
-        names = [quantity.name for quantity in system._structure.dynamic]
+        names = [quantity.name for quantity in structure_of(system).dynamic]
         switches = len(equations.switch_times)
         self.layout = _layout(system, names, len(counted), switches)
-        self.table = table_of([system._column(name) for name in model.inputs])
+        self.table = table_of([column_of(system, name) for name in model.inputs])
         self._grid, self.names, self.unknowns = grid, names, tuple(unknowns)
-        self._values = np.array(
+        self.values = np.array(
             [*(filled[name] for name in names), system.t0, 0.0, *system.span, *[0.0] * switches]
         )
-        self.size = self._values.size
-        self._positions = np.array([names.index(name) for name in unknowns], np.int64)
+        self.size = self.values.size
+        self.positions = np.array([names.index(name) for name in unknowns], np.int64)
 
         formulas = {
             self.layout.initial + i: formula
-            for i, formula in model._symbolic.initial.items()
+            for i, formula in derivation_of(model).symbolic.initial.items()
             if system.initial[i] not in system.values and system.initial[i] not in unknowns
         }
         formulas |= dict(enumerate(equations.switch_times, self.layout.switch_times))
-        self._links = _Links(system, self.layout, formulas) if formulas else None
+        self.links = _Links(system, self.layout, formulas) if formulas else None
         # Only a computed entry that moves with an unknown needs its sensitivities.
-        self._moving = self._links.moving_with(self._positions) if self._links else []
+        self._moving = self.links.moving_with(self.positions) if self.links else []
         targets = np.array(list(formulas), np.int64)[self._moving]
-        self._wrt = np.append(self._positions, targets) if unknowns else NOTHING
+        self._wrt = np.append(self.positions, targets) if unknowns else NOTHING
 
     @cached_property
     def _solver(self) -> Solver:
@@ -66,46 +65,46 @@ class Dynamics:
         """The state, and then its derivative by each unknown."""
         values = self.vector(point)
         solution = self._solver.solve(values, self._wrt, tolerance)
-        if self._links and self._moving:
+        if self.links and self._moving:
             direct, computed = solution[:, : 1 + point.size].copy(), solution[:, 1 + point.size :]
-            direct[:, 1:] += computed @ self._links.slopes(values)[self._moving][:, self._positions]
+            direct[:, 1:] += computed @ self.links.slopes(values)[self._moving][:, self.positions]
             return direct
         return solution
 
     def record(self, point: Array, tolerance: float) -> tuple[Array, Callable[[Array], Array]]:
         """The state, and the function from dJ/dstate to dJ/dunknowns."""
-        values, links = self.vector(point), self._links
+        values, links = self.vector(point), self.links
         solution, by_entry = self._solver.record(values, self._wrt, tolerance)
         if not (links and self._moving):
             return solution, by_entry
 
         def gradient(jumps: Array) -> Array:
             direct, computed = np.split(by_entry(jumps), [point.size])
-            total: Array = direct + computed @ links.slopes(values)[self._moving][:, self._positions]
+            total: Array = direct + computed @ links.slopes(values)[self._moving][:, self.positions]
             return total
 
         return solution, gradient
 
     def vectors(self, points: Array) -> Array:
-        rows = np.tile(self._values, (len(points), 1))
-        rows[:, self._positions] = points
-        if self._links:
-            self._links.fill(rows.T)
+        rows = np.tile(self.values, (len(points), 1))
+        rows[:, self.positions] = points
+        if self.links:
+            self.links.fill(rows.T)
         return rows
 
     def vector(self, point: Array) -> Array:
-        values = self._values.copy()
-        values[self._positions] = point
-        if self._links:
-            self._links.fill(values)
+        values = self.values.copy()
+        values[self.positions] = point
+        if self.links:
+            self.links.fill(values)
         return values
 
 
 class _Links:
     """Entries of the solver's vector that are formulas in the parameters, N and the initial sizes."""
 
-    def __init__(self, system: "System", layout: Layout, formulas: dict[int, Any]) -> None:
-        model, symbolic = system.model, system.model._symbolic
+    def __init__(self, system: SystemRecord, layout: Layout, formulas: dict[int, Any]) -> None:
+        model, symbolic = system.model, derivation_of(system.model).symbolic
         self._targets, self._initial = list(formulas), layout.initial
         self._sources = [
             *range(len(symbolic.parameters)),
@@ -113,7 +112,7 @@ class _Links:
         ]
         self._expressions, self._by = tuple(formulas.values()), [*symbolic.parameters, *symbolic.states]
         self._model = model
-        self._value = model._once(
+        self._value = derivation_of(model).once(
             ("links", self._expressions), lambda: symbolic.function(self._expressions, "numpy")
         )
 
@@ -121,9 +120,9 @@ class _Links:
     def _slopes(self) -> Any:
         def derived() -> Any:
             slopes = [f.diff(by) if f.has(by) else 0 * by for f in self._expressions for by in self._by]
-            return self._model._symbolic.function(slopes, "numpy")
+            return derivation_of(self._model).symbolic.function(slopes, "numpy")
 
-        return self._model._once(("slopes of links", self._expressions), derived)
+        return derivation_of(self._model).once(("slopes of links", self._expressions), derived)
 
     def moving_with(self, positions: Any) -> list[int]:
         """The numbers of the formulas that use any of these entries."""
@@ -147,8 +146,8 @@ class _Links:
         return slopes
 
 
-def _layout(system: "System", names: list[str], counters: int, switches: int) -> Layout:
-    model, splines = system.model, system._structure.splines
+def _layout(system: SystemRecord, names: list[str], counters: int, switches: int) -> Layout:
+    model, splines = system.model, structure_of(system).splines
     start, ramp, span = len(names), len(names) + 1, len(names) + 2
     factors = len(model.parameters) + 1
     return Layout(
@@ -159,7 +158,7 @@ def _layout(system: "System", names: list[str], counters: int, switches: int) ->
         splines=[
             names.index(splines[name][0]) if name in splines else NO_SPLINE for name in model.parameters
         ],
-        is_linear=[system._column(name).linear for name in model.inputs],
+        is_linear=[column_of(system, name).linear for name in model.inputs],
         phases=system.phases,
         coefficients=system.coefficients if splines else 0,
         switches=switches,

@@ -1,7 +1,7 @@
 """Expected observations as a function of the unknowns, with everything else prepared once."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +9,7 @@ from episweep._arrays import Array, Mask
 from episweep._data.observations import Observations
 from episweep._system.dynamics import Dynamics
 from episweep._system.readout import Readout
-
-if TYPE_CHECKING:
-    from episweep._system.system import System
+from episweep._system.record import SystemRecord, all_values, structure_of
 
 # For central differences: a relative step, the size below which a value counts as zero, and the tolerance.
 _NUDGE, _NEARLY_ZERO, _SMOOTH_ENOUGH = 1e-5, 1e-3, 1e-11
@@ -26,16 +24,16 @@ class Predictor:
 
     def __init__(
         self,
-        system: "System",
+        system: SystemRecord,
         like: Observations,
         unknowns: Sequence[str],
         rows: Mapping[str, Mask] | None = None,
     ) -> None:
         self.readout = Readout(system, like, rows, unknowns)
-        moving = {quantity.name for quantity in system._structure.dynamic}
+        moving = {quantity.name for quantity in structure_of(system).dynamic}
         dynamic = [name for name in unknowns if name in moving]
-        self._dynamics = Dynamics(system, self.readout.counted, self.readout.grid, dynamic)
-        self._count, self._known = len(dynamic), system._filled()
+        self.dynamics = Dynamics(system, self.readout.counted, self.readout.grid, dynamic)
+        self._count, self._known = len(dynamic), all_values(system)
         direct = set().union(*(reader.direct for reader in self.readout.readers))
         self._direct = [i for i, name in enumerate(unknowns) if name in direct]
         self._direct_names = [unknowns[i] for i in self._direct]
@@ -43,15 +41,15 @@ class Predictor:
 
     def predict(self, point: Array, tolerance: float) -> Array:
         if point.ndim == 2:
-            solutions = self._dynamics.solve_many(point[:, : self._count], tolerance)
+            solutions = self.dynamics.solve_many(point[:, : self._count], tolerance)
             return self.readout.read(solutions, self._values(point.T)).T
-        solution = self._dynamics.solve(point[: self._count], tolerance)
+        solution = self.dynamics.solve(point[: self._count], tolerance)
         return self.readout.read(solution, self._values(point))[:, 0]
 
     def linearise(self, point: Array, tolerance: float) -> tuple[Array, Array]:
-        if self._dynamics.equations.has_unforeseen_switches:
+        if self.dynamics.equations.has_unforeseen_switches:
             return self._by_differences(point)
-        solution = self._dynamics.linearise(point[: self._count], tolerance)
+        solution = self.dynamics.linearise(point[: self._count], tolerance)
         both = self.readout.read_with_slopes(solution, self._values(point))
         if self._count == point.size and not self._direct:
             return both[:, 0], both[:, 1:]
@@ -60,10 +58,10 @@ class Predictor:
         return both[:, 0], jacobian
 
     def pullback(self, point: Array, tolerance: float) -> tuple[Array, Callable[[Array], Array]]:
-        if self._dynamics.equations.has_unforeseen_switches:
+        if self.dynamics.equations.has_unforeseen_switches:
             prediction, jacobian = self._by_differences(point)
             return prediction, lambda weights: weights @ jacobian
-        solution, through_state = self._dynamics.record(point[: self._count], tolerance)
+        solution, through_state = self.dynamics.record(point[: self._count], tolerance)
         values = self._values(point)
 
         def gradient(weights: Array) -> Array:

@@ -1,21 +1,19 @@
 """The observation model: from the state on a grid to the numbers that are reported."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from episweep._arrays import Array, Mask
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
+from episweep._system.record import SystemRecord
 from episweep._system.stream_reader import SLACK, StreamReader
 from episweep._system.structure import START
 
-if TYPE_CHECKING:
-    from episweep._system.system import System
 
-
-def covered(system: "System", like: Observations, name: str) -> Mask:
+def covered(system: SystemRecord, like: Observations, name: str) -> Mask:
     """Mask of the rows at or after t0 that can be predicted.
 
     Where t0 is a quantity, earlier ones count too.
@@ -39,7 +37,7 @@ class Readout:
 
     def __init__(
         self,
-        system: "System",
+        system: SystemRecord,
         like: Observations,
         rows: Mapping[str, Mask] | None = None,
         unknowns: Collection[str] = (),

@@ -9,19 +9,18 @@ multiplied by the fraction and the weekday's factor, and the pieces are added up
 
 import math
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from episweep._arrays import Array, Mask
 from episweep._data.observations import Observations
+from episweep._models.model import derivation_of
 from episweep._models.observables import Accumulation
 from episweep._system.lags import gamma_lags
+from episweep._system.record import SystemRecord, all_values, in_force, start_of, structure_of
 from episweep._system.streams import LONGEST_ESTIMATED_LAG
 from episweep._system.structure import START
-
-if TYPE_CHECKING:
-    from episweep._system.system import System
 
 SLACK = 1e-9  # Times that are closer are the same.
 _LONG_AGO = -1e9
@@ -30,11 +29,11 @@ _NEGLIGIBLE_WEIGHT = 1e-6  # A filter carries a register per lag, so it leaves o
 
 class StreamReader:
     def __init__(
-        self, system: "System", name: str, like: Observations, keep: Mask, unknowns: Collection[str]
+        self, system: SystemRecord, name: str, like: Observations, keep: Mask, unknowns: Collection[str]
     ) -> None:
         self._system, self.stream = system, system.stream(name)
-        stream, filled = self.stream, system._filled()
-        self.measure = system.model._measure(stream.formula)
+        stream, filled = self.stream, all_values(system)
+        self.measure = derivation_of(system.model).measure(stream.formula)
         self._estimates_delay = any(quantity in unknowns for quantity in stream.delay.quantities)
         self._has_weekdays = any(day in unknowns or filled[day] != 1.0 for day in stream.weekdays)
         fraction = stream.fraction
@@ -75,7 +74,7 @@ class StreamReader:
     @property
     def direct(self) -> set[str]:
         """The quantities that it depends on other than through the state. A sudden edge has no derivative."""
-        structure, names = self._system._structure, {*self.stream.quantities, *self.measure.arguments}
+        structure, names = structure_of(self._system), {*self.stream.quantities, *self.measure.arguments}
         for name in self.measure.arguments:
             names |= set(structure.splines.get(name, ()))
             if name in self._system.model.locked_down:
@@ -203,7 +202,7 @@ class StreamReader:
             lags = np.flatnonzero(delay.weights)
             return lags.astype(float), np.asarray(delay.weights)[lags]
         # Longer lags reach back before the start, where nothing changes.
-        age = math.inf if start_is_unknown else ends.max(initial=0) - self._system._start
+        age = math.inf if start_is_unknown else ends.max(initial=0) - start_of(self._system)
         count = int(min(max(age, 0), LONGEST_ESTIMATED_LAG)) + 2
         mean, sd = (filled[name] for name in delay.quantities)
         weights = np.ones(count) if self._estimates_delay else gamma_lags(mean, sd, count)
@@ -221,8 +220,8 @@ class StreamReader:
         system, used = self._system, self.measure.arguments
         times = self.ends[:, None]
         return [
-            system._in_force(name, times, values) if name in used else None
-            for name in system.model._arguments
+            in_force(system, name, times, values) if name in used else None
+            for name in derivation_of(system.model).arguments
         ]
 
     def _lag_weights(self, values: Mapping[str, Any]) -> list[Array]:

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from episweep._arrays import FrozenDict
 from episweep._errors import ConfigError
 from episweep._models.declaration import StreamSettings, initial_name
-from episweep._models.model import Model
+from episweep._models.model import Model, derivation_of
 from episweep._models.observables import split_name
 from episweep._system.inputs import Lockdown
 from episweep._system.quantities import ANYWHERE, NOT_NEGATIVE, Kind, Quantity
@@ -68,7 +68,11 @@ class Structure:
 
     @cached_property
     def observables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.model._variables, *self.model._declaration.streams]))
+        return tuple(
+            dict.fromkeys(
+                [*derivation_of(self.model).variables, *derivation_of(self.model).declaration.streams]
+            )
+        )
 
     def stream(self, name: str) -> Stream:
         """Also for a name that the model does not know, which is then judged by its spelling."""
@@ -81,9 +85,9 @@ class Structure:
 
     @cached_property
     def _streams(self) -> dict[str, tuple[Stream, list[Quantity]]]:
-        declared = self.model._declaration.streams
+        declared = derivation_of(self.model).declaration.streams
         for name, settings in declared.items():
-            if settings.formula is None and name not in self.model._variables:
+            if settings.formula is None and name not in derivation_of(self.model).variables:
                 raise ConfigError(f"The stream '{name}' measures nothing yet. Set streams.{name}.formula.")
         return {name: self._build(name, declared.get(name, StreamSettings())) for name in self.observables}
 
@@ -91,12 +95,12 @@ class Structure:
         if settings.formula is None:
             accumulation = split_name(name, self.model.compartments)[0]
         else:
-            accumulation = self.model._measure(settings.formula).accumulation
+            accumulation = derivation_of(self.model).measure(settings.formula).accumulation
         return build_stream(name, accumulation, settings, self.extras, self._shared_delay)
 
     def _dynamic(self) -> Iterator[Quantity]:
         model, lockdown = self.model, self.lockdown
-        for name, parameter in model._declaration.parameters.items():
+        for name, parameter in derivation_of(model).declaration.parameters.items():
             yield Quantity(name, Kind.PARAMETER, parameter.bounds, search=parameter.search)
         yield Quantity("N", Kind.POPULATION, label="the population")
         for k, name in enumerate(lockdown.factors, 1):
@@ -121,7 +125,7 @@ shared_structure = lru_cache(maxsize=256)(Structure)
 
 def optional_quantities(model: Model) -> list[str]:
     """The names that `System.extras` may hold. A parameter of the model's wins over one of them."""
-    streams = dict.fromkeys([*model._variables, *model._declaration.streams])
+    streams = dict.fromkeys([*derivation_of(model).variables, *derivation_of(model).declaration.streams])
     names = [
         START,
         RAMP,

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,15 +15,12 @@ from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._models.model import Model
 from episweep._models.observables import Accumulation
-from episweep._system.inputs import Column, Input, Spline, spline_basis
+from episweep._system.inputs import Column, spline_basis
 from episweep._system.quantities import Kind, Quantity
+from episweep._system.record import TOLERANCE, arguments_at, initial_sizes, structure_of
+from episweep._system.stepping import Step, observe_steps
 from episweep._system.streams import Stream
-from episweep._system.structure import START, Structure, shared_structure
-
-if TYPE_CHECKING:
-    from episweep._system.stepping import Step
-
-TOLERANCE = 1e-9
+from episweep._system.structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +59,7 @@ class System:
 
     @cached_property
     def _structure(self) -> Structure:
-        return shared_structure(
-            self.model,
-            self.phases,
-            tuple(self.delay),
-            tuple(self.varying),
-            self.coefficients,
-            tuple(self.extras),
-        )
+        return structure_of(self)
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -121,7 +111,7 @@ class System:
         return quantity.bounds
 
     def initial_state(self) -> Array:
-        return np.array(self._initial_sizes(self.values), dtype=float)
+        return np.array(initial_sizes(self, self.values), dtype=float)
 
     def phase_at(self, times: ArrayLike) -> Any:
         """0 outside the lockdown, k during its k-th phase."""
@@ -130,7 +120,7 @@ class System:
 
     def parameters_at(self, times: ArrayLike) -> dict[str, Any]:
         """The parameters, N and the inputs in force at `times`, for the methods of `Model`."""
-        return {name: self._in_force(name, times, self.values) for name in self.model._arguments}
+        return arguments_at(self, times)
 
     def spline_basis(self, times: ArrayLike) -> Array:
         """(times, coefficients): the B-splines of the varying parameters, constant outside `span`."""
@@ -156,66 +146,11 @@ class System:
         return predictor.readout.unstack(predictor.predict(np.empty(0), TOLERANCE))
 
     def observe_steps(
-        self, like: Observations, step: "Step | None" = None, longest: float | None = None
+        self, like: Observations, step: Step | None = None, longest: float | None = None
     ) -> Observations:
         """As `observe`, for a path made of discrete steps: explicit Euler, unless `step` is given.
 
         `step(t, h, state, parameters)` returns the next state and the amount that each flow moved. Steps end
         at every row and at every breakpoint of the forcing, and are at most `longest`.
         """
-        from episweep._system.stepping import observe_steps
-
         return observe_steps(self, like, step, longest)
-
-    @property
-    def _start(self) -> float:
-        return self.values.get(START, self.t0) if START in self.extras else self.t0
-
-    def _filled(self) -> dict[str, float]:
-        """A value for every quantity: the given one, its default, or NaN."""
-        defaults = {name: quantity.default for name, quantity in self.quantities.items()}
-        return defaults | ({START: self.t0} if START in self.extras else {}) | dict(self.values)
-
-    def _drivers(self, parameter: str) -> list[Input]:
-        """The functions of time that multiply a parameter."""
-        structure = self._structure
-        drivers: list[Input] = []
-        if self.phases and parameter in self.model.locked_down:
-            drivers.append(structure.lockdown)
-        if parameter in structure.splines:
-            drivers.append(Spline(structure.splines[parameter], self.span))
-        return drivers
-
-    def _in_force(self, name: str, times: ArrayLike, values: Mapping[str, Any]) -> Any:
-        if name in self.model.inputs:
-            return self._column(name).at(times, values)
-        current = values.get(name, np.nan)
-        for driver in self._drivers(name):
-            current = current * driver.at(times, values)
-        return current
-
-    def _column(self, name: str) -> Column:
-        if name not in self.inputs:
-            raise ConfigError(f"The model's input {name} has no values. Set data.inputs.{name}=COLUMN.")
-        return self.inputs[name]
-
-    def _breakpoints(self) -> list[float]:
-        drivers = [driver for name in self.model.parameters for driver in self._drivers(name)]
-        drivers += map(self._column, self.model.inputs)
-        return [time for driver in drivers for time in driver.breakpoints(self.values)]
-
-    def _initial_sizes(self, values: Mapping[str, Any]) -> list[Any]:
-        """A size that `values` holds overrules the model's formula for it. They may be arrays."""
-        model = self.model
-        sizes = [values.get(name, 0.0) for name in self.initial]
-        if model._declaration.initial_formulas:
-            formulas = model._symbolic.initial
-            compute = model._once(
-                "initial", lambda: model._symbolic.function(list(formulas.values()), "numpy")
-            )
-            arguments = [values.get(name, np.nan) for name in model._arguments]
-            for i, size in zip(formulas, compute(0.0, list(sizes), arguments), strict=True):
-                sizes[i] = values.get(self.initial[i], size)
-        if model.shares_population:
-            sizes[0] = values.get("N", np.nan) - sum(sizes[1:])
-        return sizes

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from episweep._models.model import derivation_of
 from episweep._problem.outcome import Outcome
 from episweep._results.record import shown
 from episweep._system.quantities import Kind
@@ -28,7 +29,7 @@ def assumptions(outcome: Outcome, config: Mapping[str, Any], is_regional: bool) 
 
 def _model(outcome: Outcome, is_regional: bool) -> Iterator[str]:
     problem = outcome.problem
-    system, declared = problem.system, problem.model._given
+    system, declared = problem.system, derivation_of(problem.model).given
     ends = dict.fromkeys((flow.get("from"), flow.get("to")) for flow in declared.flows)
     flows = [f"{source} to {target}" for source, target in ends if source and target]
     moves = f", in which people move from {_listed(flows)}" if 0 < len(flows) <= _MOST_FLOWS else ""
@@ -79,7 +80,7 @@ def _reporting(outcome: Outcome, config: Mapping[str, Any]) -> Iterator[str]:
         yield "No delay of reports is allowed for. If the counts lag, these dates are late by as much."
     if not outcome.estimator.needs.model or any(stream.fraction in problem.unknowns for stream in counts):
         yield "The share of infections that is reported stays the same."
-    elif not config.get("streams") and not problem.model._given.streams:
+    elif not config.get("streams") and not derivation_of(problem.model).given.streams:
         share = reporting["fraction"]
         yield (
             "Every infection is reported."

@@ -3,6 +3,7 @@
 import re
 from typing import NamedTuple
 
+from episweep._models.model import derivation_of
 from episweep._problem.problem import Problem
 from episweep._system.quantities import Kind
 
@@ -48,7 +49,7 @@ def label_of(name: str, problem: Problem) -> Label:
 
 def _label(name: str, problem: Problem) -> Label:
     model, system = problem.model, problem.system
-    declared = model._given
+    declared = derivation_of(model).given
     if name in declared.labels or name in declared.units:
         return Label(declared.labels.get(name, ""), declared.units.get(name, ""))
     if name in system.initial:

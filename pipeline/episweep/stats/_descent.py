@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from episweep._arrays import TINY, Array
 from episweep._problem.incumbent import RUNNING
 from episweep.stats._starts import Starts
-from episweep.stats._transform import LONGEST_STEP, Box, Transform
+from episweep.stats._transform import LONGEST_STEP, Box, Transform, scaling_of
 from episweep.stats._trust_region import trust_region
 
 ACCURATE, ROUGH = 1e-9, 1e-4  # Tolerances of the solver.
@@ -59,7 +59,7 @@ def descend(
     `linearise(z, tolerance)` returns the cost, residuals and their Jacobian by z. `variance` caps that of a
     residual, which is otherwise their mean square; it is 1 for a negative log-likelihood.
     """
-    box = transform._box
+    box = scaling_of(transform).box
     # Far from the optimum the solver's error does not matter.
     rough = descend_in(
         box, linearise, z, tolerance=ROUGH, iterations=iterations, stop=_ROUGH_STOP, variance=variance

@@ -15,7 +15,9 @@ from episweep._arrays import Array
 from episweep._problem.regions import COMMON
 from episweep.stats._maximum import maximise_jointly
 from episweep.stats._pooling import Coupling, Quadratic, common_names, hierarchy, quadratic
-from episweep.stats._posterior import LogPosterior
+from episweep.stats._posterior import LogPosterior, terms_of
+from episweep.stats._posterior_terms import Terms
+from episweep.stats._transform import scaling_of
 
 _NUDGE = 1e-5
 _LEAST_CURVATURE = 0.3  # Of a private coordinate, in z.
@@ -24,17 +26,17 @@ _LEAST_CURVATURE = 0.3  # Of a private coordinate, in z.
 class _Region:
     """Its vector is a position of its own posterior, with u in the place of the coupled coordinates."""
 
-    def __init__(self, posterior: LogPosterior, coupled: Sequence[str], x: Array, information: Array) -> None:
+    def __init__(self, terms: Terms, coupled: Sequence[str], x: Array, information: Array) -> None:
         """`information` is about the unknowns' z, at the values x."""
-        self._posterior, transform = posterior, posterior._transform
+        self._terms, transform = terms, terms.transform
         self.coupling = coupling = Coupling(transform, coupled)
         self._is_private = np.ones(x.size, bool)
         self._is_private[coupling.at] = False
         z = transform.encode(x)
         u, slopes = coupling.coordinates(z)
-        self.vector = posterior._unbounded(z)
+        self.vector = terms.unbounded(z)
         self.vector[coupling.at] = u
-        scales = np.exp(posterior._bounded(posterior._unbounded(z))[1])
+        scales = np.exp(terms.bounded(terms.unbounded(z))[1])
         scales[coupling.at] = 1 / slopes
         count = len(information)
         hessian = np.pad(information, (0, x.size - count)) * scales * scales[:, None]
@@ -56,19 +58,21 @@ class _Region:
         return vector
 
     def values(self, vector: Array) -> Array:
-        x = self.coupling.transform.point(self._posterior._bounded(vector)[0])
+        x = self.coupling.transform.point(self._terms.bounded(vector)[0])
         x[..., self.coupling.at] = self.coupling.values(vector[..., self.coupling.at])
         return x
 
     def with_gradient(self, vector: Array) -> tuple[float, Array]:
         """The log-likelihood and the private coordinates' log prior."""
-        posterior, at, transform = self._posterior, self.coupling.at, self.coupling.transform
+        terms, at, transform = self._terms, self.coupling.at, self.coupling.transform
         x = self.values(vector)
-        if (x[at] < transform._bounds[0, at]).any() or (x[at] > transform._bounds[1, at]).any():
+        if (x[at] < scaling_of(transform).bounds[0, at]).any() or (
+            x[at] > scaling_of(transform).bounds[1, at]
+        ).any():
             return -np.inf, np.zeros(x.size)
-        z, log_stretch, stretch_slope = posterior._bounded(vector)
-        log_likelihood, by_x = posterior._log_likelihood(x)
-        log_priors, by_z = posterior._log_priors(z)
+        z, log_stretch, stretch_slope = terms.bounded(vector)
+        log_likelihood, by_x = terms.log_likelihood(x)
+        log_priors, by_z = terms.log_priors(z)
         gradient = (by_x * transform.decode(z)[1] + by_z) * np.exp(log_stretch) + stretch_slope
         gradient[at] = by_x[at] * np.where(self.coupling.is_log, x[at], 1.0)
         return log_likelihood + float((log_priors + log_stretch)[self._is_private].sum()), gradient
@@ -78,7 +82,7 @@ class _Region:
         coupling = self.coupling
         z = coupling.moved(coupling.transform.start(), theta)
         slopes = coupling.coordinates(z)[1]
-        log_priors, by_z = self._posterior._log_priors(z)
+        log_priors, by_z = self._terms.log_priors(z)
         bend = np.where(coupling.is_log, 1 - 1 / slopes, 0.0)  # The slope of log dz/du.
         return float((log_priors[coupling.at] - np.log(slopes)).sum()), by_z[coupling.at] / slopes + bend
 
@@ -98,9 +102,9 @@ class JointPosterior:
         self._names, self._first = common_names(shared, pooled), len(shared)
         self._regions = {
             region: _Region(
-                posteriors[region],
+                terms_of(posteriors[region]),
                 [*shared, *pooled],
-                posteriors[region]._start_at(best),
+                terms_of(posteriors[region]).start_at(best),
                 best.descent.jacobian.T @ best.descent.jacobian,
             )
             for region, best in maxima.items()
@@ -109,7 +113,9 @@ class JointPosterior:
         coupling, count = leader.coupling, len(shared) + len(pooled)
         values, self._spreads = np.split(np.array(list(common.parameters.values())), [count])
         self._theta = np.where(coupling.is_log, np.log(np.where(coupling.is_log, values, 1.0)), values)
-        units = np.where(coupling.is_log, 1.0, coupling.transform._unit[coupling.at])[self._first :]
+        units = np.where(coupling.is_log, 1.0, scaling_of(coupling.transform).unit[coupling.at])[
+            self._first :
+        ]
         self._model = hierarchy([region.near for region in self._regions.values()], self._theta, units)
         low, high = self._model.spread_quantiles(self._spreads, np.array([0.16, 0.84])).T
         self._widths = np.log(high / low) / 2

@@ -7,6 +7,7 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._errors import ConfigError
+from episweep._models.model import derivation_of
 from episweep._problem.estimate import Noise
 from episweep._problem.problem import Problem
 from episweep._system.quantities import NOT_NEGATIVE, Kind, Quantity
@@ -67,8 +68,7 @@ class Likelihood:
             if self._shares_its_sd(name):
                 name, rows = self.parts[-1].stream, slice(self.parts.pop().rows.start, first)
             self.parts.append(self._part(name, rows, families[name], is_alone=len(sizes) == 1))
-        self._estimated = [part for part in self.parts if part.is_estimated]
-        self._quantities = [part.dispersion for part in self._estimated if part.dispersion]
+        self._estimated, self._quantities = estimated_parts(self), estimated_dispersions(self)
         self.dispersions = tuple(quantity.name for quantity in self._quantities)
         self._guesses = [_FIRST_GUESS] * len(self._estimated)
         self._check_settings_are_used()
@@ -211,10 +211,25 @@ class Likelihood:
                 raise ConfigError.unknown(f"dispersion of the {used} likelihood:", name, dict.fromkeys(valid))
 
 
+def estimated_parts(likelihood: Likelihood) -> list[Part]:
+    return [part for part in likelihood.parts if part.is_estimated]
+
+
+def estimated_dispersions(likelihood: Likelihood) -> list[Quantity]:
+    return [part.dispersion for part in estimated_parts(likelihood) if part.dispersion]
+
+
+def with_dispersions(likelihood: Likelihood, dispersions: Array) -> list[tuple[Part, Array | float]]:
+    """Each part with its dispersion, whether that is estimated or fixed."""
+    return likelihood._each(dispersions)
+
+
 def _families(problem: Problem, default: str | Family) -> dict[str, Family]:
     data, streams = problem.observations, problem.streams
     is_whole = {name: _are_counts(data.values[name][keep]) for name, keep in problem.rows.items()}
-    if not problem.model._declaration.streams:  # Plain observables are in the same units, and share a choice.
+    if not derivation_of(
+        problem.model
+    ).declaration.streams:  # Plain observables are in the same units, and share a choice.
         is_whole = dict.fromkeys(is_whole, all(is_whole.values()))
     families = {}
     for name, keep in problem.rows.items():

@@ -11,7 +11,7 @@ from episweep._arrays import Array
 from episweep._problem.estimate import Estimate
 from episweep.stats._descent import ACCURATE, Descent, descend
 from episweep.stats._information import invert, is_patterned, is_rounding, varies_in_size
-from episweep.stats._likelihood import Likelihood, Part
+from episweep.stats._likelihood import Likelihood, Part, estimated_parts, with_dispersions
 from episweep.stats._pooling import Block, pool
 from episweep.stats._profiles import Interval, drop_for, profile
 from episweep.stats._search import When, search
@@ -137,7 +137,7 @@ def _dispersions(likelihood: Likelihood, mean: Array, drop: float) -> tuple[Arra
     values = likelihood.best_dispersions(mean)
     return values, {
         name: _dispersion_interval(part, likelihood.problem.observed, mean, value, drop)
-        for name, part, value in zip(likelihood.dispersions, likelihood._estimated, values, strict=True)
+        for name, part, value in zip(likelihood.dispersions, estimated_parts(likelihood), values, strict=True)
     }
 
 
@@ -178,7 +178,7 @@ class _Surface:
     def doubts(self, best: Descent, mean: Array) -> list[str]:
         doubts = [PATTERNED] if self.is_patterned(best) else []
         dispersions = self._likelihood.best_dispersions(mean)
-        for part, dispersion in self._likelihood._each(dispersions):
+        for part, dispersion in with_dispersions(self._likelihood, dispersions):
             residuals, used = best.residuals[part.rows], best.z.size / len(self._likelihood.parts)
             excess = float(residuals @ residuals) / max(residuals.size - used, 1)
             is_excessive = excess > 1 + _CLEAR_EXCESS * math.sqrt(2 / residuals.size)

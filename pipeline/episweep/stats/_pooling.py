@@ -18,7 +18,7 @@ from episweep._problem.estimate import Estimate
 from episweep.stats._descent import Descent, Linearisation, descend_in
 from episweep.stats._hierarchy import Hierarchy
 from episweep.stats._likelihood import UnsuitableData
-from episweep.stats._transform import Box, Transform
+from episweep.stats._transform import Box, Transform, scaling_of
 
 _ROUNDS, _HALVINGS = 60, 6
 _SETTLED = 0.03  # Standard errors; and the change in the logarithm of a spread.
@@ -61,7 +61,7 @@ class Coupling:
     def __init__(self, transform: Transform, names: Sequence[str]) -> None:
         self.transform = transform
         self.at = np.array([transform.names.index(name) for name in names], int)
-        self.is_log = transform._is_log[self.at]
+        self.is_log = scaling_of(transform).is_log[self.at]
         self._floor = _FLOOR * np.maximum(transform.point(transform.ranges[0])[self.at], 1e-12)
 
     def coordinates(self, z: Array) -> tuple[Array, Array]:
@@ -77,7 +77,7 @@ class Coupling:
         """z with these coupled coordinates, as far as the bounds allow."""
         x = self.transform.point(z)
         x[self.at] = self.values(u)
-        return self.transform.encode(np.clip(x, *self.transform._bounds))
+        return self.transform.encode(np.clip(x, *scaling_of(self.transform).bounds))
 
 
 class Quadratic(NamedTuple):
@@ -114,7 +114,7 @@ class _Region:
 
     def fit(self, z: Array, theta: Array, spreads: Array) -> Descent:
         """With the shared coordinates held. The result describes the data alone, without the penalty."""
-        coupling, box, first = self.coupling, self._block.transform._box, self._first_pooled
+        coupling, box, first = self.coupling, scaling_of(self._block.transform).box, self._first_pooled
         held, pooled = coupling.at[:first], coupling.at[first:]
         lower, upper = box.lower.copy(), box.upper.copy()
         lower[held] = upper[held] = coupling.moved(z, theta)[held]
@@ -184,7 +184,7 @@ class Pooling:
         self._names, self._shared, self._pooled = list(blocks), shared, pooled
         self._regions = [_Region(block, shared, pooled) for block in blocks.values()]
         self.coupling = coupling = self._regions[0].coupling
-        self._all_units = np.where(coupling.is_log, 1.0, coupling.transform._unit[coupling.at])
+        self._all_units = np.where(coupling.is_log, 1.0, scaling_of(coupling.transform).unit[coupling.at])
         self.units = self._all_units[len(shared) :]
         self.fits = [block.alone for block in blocks.values()]
         each_alone = [region.coupling.coordinates(fit.z)[0] for region, fit in self._each]
@@ -220,7 +220,7 @@ class Pooling:
         for k, (region, fit) in enumerate(self._each):
             transform = region.coupling.transform
             start = np.clip(
-                [typical.get(name, value) for name, value in points[k].items()], *transform._bounds
+                [typical.get(name, value) for name, value in points[k].items()], *scaling_of(transform).bounds
             )
             best = fit.cost + region.penalty(fit.z, self.theta, self.spreads)
             for z in (transform.encode(start), *also[k : k + 1]):

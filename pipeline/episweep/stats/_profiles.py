@@ -13,10 +13,10 @@ import numpy as np
 
 from episweep._arrays import TINY, Array
 from episweep._problem.bands import quantile
-from episweep._problem.problem import Problem
+from episweep._problem.problem import Problem, derived_of
 from episweep.stats._descent import Descent, Linearisation, descend, descend_in
 from episweep.stats._information import invert
-from episweep.stats._transform import Box, Transform
+from episweep.stats._transform import Box, Transform, scaling_of
 
 Interval = tuple[float, float]
 
@@ -85,7 +85,7 @@ class _Profiles:
 
     def intervals(self) -> dict[str, Interval]:
         found = {name: (self._end(i, -1), self._end(i, 1)) for i, name in enumerate(self._problem.unknowns)}
-        derived = self._problem._derived
+        derived = derived_of(self._problem)
         for name in derived.names:
             if (
                 len(derived.unknowns_of(name)) > 1
@@ -96,7 +96,7 @@ class _Profiles:
 
     def _end(self, i: int, side: int) -> float:
         transform, centre = self._transform, self._best.z[i]
-        bound = float(transform._bounds[int(side > 0), i])
+        bound = float(scaling_of(transform).bounds[int(side > 0), i])
         if self._is_lost[i]:
             return bound
 
@@ -104,7 +104,9 @@ class _Profiles:
             lower, upper = transform.lower.copy(), transform.upper.copy()
             lower[i] = upper[i] = centre + side * distance
             found = self._fit(
-                Box(lower, upper, transform._box.straight, transform._box.variances), self._linearise, start
+                Box(lower, upper, scaling_of(transform).box.straight, scaling_of(transform).box.variances),
+                self._linearise,
+                start,
             )
             return found, distance, found.cost
 
@@ -122,7 +124,7 @@ class _Profiles:
 
     def _derived_end(self, name: str, side: int) -> float:
         is_positive = (
-            name in self._problem._derived.positive and self._derived(name, self._best.z[None])[0] > 0
+            name in derived_of(self._problem).positive and self._derived(name, self._best.z[None])[0] > 0
         )
         open_end = math.inf if side > 0 else 0.0 if is_positive else -math.inf
         if self._on_bounds and (self._of_values(name, np.array(self._on_bounds)) == open_end).any():
@@ -144,7 +146,7 @@ class _Profiles:
                 miss = (reached - aim) / slack
                 return cost + miss**2 / 2, np.append(residuals, miss), np.vstack([jacobian, gradient / slack])
 
-            found = self._fit(self._transform._box, penalised, start)
+            found = self._fit(scaling_of(self._transform).box, penalised, start)
             cost = self._linearise(found.z, _TOLERANCE)[0]
             return found, float(distance_of(found.z[None])[0]), cost if math.isfinite(cost) else math.inf
 
@@ -233,7 +235,7 @@ class _Profiles:
     def _of_values(self, name: str, points: Array) -> Array:
         values: Mapping[str, Any] = dict(zip(self._transform.names, points.T, strict=True))
         with np.errstate(all="ignore"):
-            return np.asarray(self._problem._derived(values)[name], dtype=float)
+            return np.asarray(derived_of(self._problem)(values)[name], dtype=float)
 
     @staticmethod
     def _with_slopes(function: Callable[[Array], Array], z: Array) -> tuple[float, Array]:

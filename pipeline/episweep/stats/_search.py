@@ -11,7 +11,7 @@ from episweep._arrays import TINY, Array
 from episweep._problem.problem import Problem
 from episweep.stats._descent import ROUGH, ROUGHLY, SCREENED, Descent, descend_in, offer
 from episweep.stats._starts import Starts
-from episweep.stats._transform import Box, Transform
+from episweep.stats._transform import Box, Transform, scaling_of
 from episweep.stats._trust_region import trust_region
 
 When = Literal["auto", "always", "never"]
@@ -113,7 +113,7 @@ def _candidates(
     box = Box(
         np.maximum(transform.lower, low - _BELOW),
         np.minimum(transform.upper, high + _ABOVE),
-        transform._box.straight,
+        scaling_of(transform).box.straight,
     )
     parts = _growing(problem)
     stages = [_Rough(part, transform, _IN_WAVES if parts[1:] else ROUGH) for part in parts]

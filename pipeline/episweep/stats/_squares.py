@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episweep._arrays import Array
-from episweep._problem.problem import Problem
+from episweep._models.model import derivation_of
+from episweep._problem.problem import Problem, predictor_of, shared_by_replicates
 from episweep._system.quantities import Kind
+from episweep._system.record import all_values
 from episweep.stats._descent import Descent, Linearisation, descend
-from episweep.stats._transform import Transform
+from episweep.stats._transform import Transform, scaling_of, started_for
 
 if TYPE_CHECKING:
     from episweep._solver.fitting import Task
@@ -23,7 +25,9 @@ class Squares:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.transform: Transform = problem._once("transform", lambda: Transform(problem))._for(problem)
+        self.transform: Transform = started_for(
+            shared_by_replicates(problem, "transform", lambda: Transform(problem)), problem
+        )
 
     @property
     def linearise(self) -> Linearisation:
@@ -40,7 +44,7 @@ class Squares:
     def descend(self, z: Array, *, iterations: int = 100, stop: float = 1e-4) -> Descent:
         """As `descend`."""
         problem = self._problem
-        if prepared := problem._once((problem._row_key, "compiled"), self._prepare):
+        if prepared := shared_by_replicates(problem, "compiled", self._prepare, by_rows=True):
             fit, task, baseline = prepared
             costs = np.empty(iterations + 1)
             count, end, both = fit(task, problem.observed - baseline, z, stop, costs)
@@ -53,25 +57,25 @@ class Squares:
         from episweep._solver.layout import IS_SMOOTH, STATES
         from episweep._solver.unrolled import Step, can_unroll
 
-        problem, transform, predictor = self._problem, self.transform, self._problem._predictor
-        dynamics, count = predictor._dynamics, len(problem.unknowns)
+        problem, transform, predictor = self._problem, self.transform, predictor_of(self._problem)
+        dynamics, count = predictor.dynamics, len(problem.unknowns)
         layout, width = dynamics.layout.encoded(), -(-(count + 1) // _LANES) * _LANES
         is_easy = (
             all(quantity.kind in _SMOOTH_KINDS for quantity in problem.quantities.values())
             and all(reader.measure.is_plain for reader in predictor.readout.readers)
-            and transform._is_all_log
-            and not (layout[IS_SMOOTH] or dynamics._links or problem.model.groups)
+            and scaling_of(transform).is_log.all()
+            and not (layout[IS_SMOOTH] or dynamics.links or problem.model.groups)
             and count * layout[STATES] > 0
             and width * layout[STATES] <= _MOST_NUMBERS
         )
         if not (is_easy and can_unroll(dynamics.equations)):
             return None
-        matrix, baseline = predictor.readout.as_matrix(int(layout[STATES]), problem.system._filled())
+        matrix, baseline = predictor.readout.as_matrix(int(layout[STATES]), all_values(problem.system))
         rows, states = np.divmod(matrix.indices.astype(np.int64), layout[STATES])
         seen, places = np.unique(states, return_inverse=True)
         if not seen.size:
             return None
-        step = problem.model._once(
+        step = derivation_of(problem.model).once(
             ("step", predictor.readout.counted, tuple(seen), width),
             lambda: Step(dynamics.equations, seen.tolist(), width),
         )
@@ -82,16 +86,22 @@ class Squares:
             seen=seen.size,
             states=np.array(step.states, np.int64),
             layout=layout,
-            values=np.array(dynamics._values),
+            values=np.array(dynamics.values),
             table=np.array(dynamics.table, order="C"),
-            wrt=dynamics._positions,
+            wrt=dynamics.positions,
             grid=np.array(predictor.readout.grid),
             starts=matrix.indptr.astype(np.int64),
             entries=(rows * seen.size + places) * width,
             weights=matrix.data,
             is_one_per_row=bool((np.diff(matrix.indptr) == 1).all()),
             coordinates=np.array(
-                [transform._shift, transform.lower, transform.upper, transform._box.straight], float
+                [
+                    scaling_of(transform).shift,
+                    transform.lower,
+                    transform.upper,
+                    scaling_of(transform).box.straight,
+                ],
+                float,
             ),
         )
         return fit, task, baseline

@@ -5,11 +5,13 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from episweep._arrays import TINY, Array, copy_of
+from episweep._arrays import TINY, Array, Mask, copy_of
 from episweep._files import cache_folder, replacing
+from episweep._models.model import derivation_of
 from episweep._problem.problem import Problem
 from episweep._system.quantities import Kind, Quantity
 
@@ -90,6 +92,16 @@ def _logarithm_of_step(change: float) -> float:
     return math.log1p(change) if change > -0.5 else 2 * change + 1 - math.log(2)
 
 
+class Scaling(NamedTuple):
+    """How a transform maps each quantity: z = log(x + shift) where `is_log`, and else z = x / unit."""
+
+    is_log: Mask
+    shift: Array
+    unit: Array
+    bounds: Array  # (2, names), on x.
+    box: Box
+
+
 class Transform:
     """Between the unknowns x and coordinates z of about unit size.
 
@@ -103,7 +115,9 @@ class Transform:
         quantities = [*problem.quantities.values(), *further]
         self.names = tuple(quantity.name for quantity in quantities)
         model = problem.model
-        plain = {each: name for name in model._given.parameters for each in model.in_groups(name)}
+        plain = {
+            each: name for name in derivation_of(model).given.parameters for each in model.in_groups(name)
+        }
         kinds = [plain.get(name, name) for name in self.names]
         self._axes = list(map(list(dict.fromkeys(kinds)).index, kinds))
         self._start = {q.name: q.default for q in further if math.isfinite(q.default)} | dict(problem.start)
@@ -122,12 +136,7 @@ class Transform:
         straight = [log and q.kind not in crooked for q, log in zip(quantities, is_log, strict=True)]
         variances = [i for i, quantity in enumerate(quantities) if quantity.kind is Kind.VARIANCE]
         self._box = Box(self.lower, self.upper, straight, variances)
-
-    def _for(self, replicate: Problem) -> "Transform":
-        """The same coordinates with another replicate's start."""
-        other = copy_of(self)
-        other._start = dict(replicate.start)
-        return other
+        self._scaling = Scaling(self._is_log, self._shift, self._unit, self._bounds, self._box)
 
     def encode(self, x: Array) -> Array:
         if self._is_all_log:
@@ -168,6 +177,17 @@ class Transform:
     def step(self, z: Array, step: Array) -> Array:
         """z after a step, which is cut to a sensible length and to the bounds."""
         return self._box.move(z, step)[0]
+
+
+def scaling_of(transform: Transform) -> Scaling:
+    return transform._scaling
+
+
+def started_for(transform: Transform, replicate: Problem) -> Transform:
+    """The same coordinates with another replicate's start."""
+    other = copy_of(transform)
+    other._start = dict(replicate.start)
+    return other
 
 
 @cache

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from episweep._arrays import Array
+from episweep._models.model import derivation_of
 from episweep._problem.problem import Problem
 
 
@@ -25,7 +26,7 @@ class KalmanFilter:
         from episweep._solver.kalman import Linearised
         from episweep.stochastic._observer import Observer
 
-        model, symbolic = problem.model, problem.model._symbolic
+        model, symbolic = problem.model, derivation_of(problem.model).symbolic
         self._observer = observer = Observer.of(problem, len(vary))
         self._observed, self._compartments, self._vary = (
             np.array(problem.observed),

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from episweep._arrays import Array, Indices
-from episweep._problem.problem import Problem
+from episweep._problem.problem import Problem, shared_by_replicates
 from episweep._solver.native import formula_callback
 from episweep._solver.schedule import NO_REGISTER, PLAIN, Schedule
 from episweep._system.dynamics import Dynamics
 from episweep._system.readout import Readout
+from episweep._system.record import all_values, structure_of
 
 
 class Observer:
@@ -22,13 +23,13 @@ class Observer:
             raise ValueError("a filter needs independent rows; give it problem.with_increments()")
         system, model = problem.system, problem.model
         readout = Readout(system, problem.observations, problem.rows, problem.unknowns)
-        moving = {quantity.name for quantity in system._structure.dynamic}
+        moving = {quantity.name for quantity in structure_of(system).dynamic}
         self.dynamics = Dynamics(
             system, readout.counted, readout.grid, [n for n in problem.unknowns if n in moving]
         )
         self.counters = np.maximum(model.stoichiometry[list(readout.counted)], 0)
         self.streams = [reader.stream for reader in readout.readers]
-        self._readers, self._unknowns, self._known = readout.readers, problem.unknowns, system._filled()
+        self._readers, self._unknowns, self._known = readout.readers, problem.unknowns, all_values(system)
         self._shares = [reader.shares() for reader in readout.readers]
         self.schedule, self._order = self._plan(problem, readout, further)
         reshaping = {name for stream in self.streams for name in (*stream.delay.quantities, *stream.weekdays)}
@@ -37,7 +38,9 @@ class Observer:
 
     @staticmethod
     def of(problem: Problem, further: int = 0) -> "Observer":
-        return problem._once(("observer", problem._row_key, further), lambda: Observer(problem, further))
+        return shared_by_replicates(
+            problem, ("observer", further), lambda: Observer(problem, further), by_rows=True
+        )
 
     def vectors(self, points: Array) -> Array:
         return self.dynamics.vectors(points[:, : len(self.dynamics.unknowns)])

@@ -7,6 +7,7 @@ import numpy as np
 from episweep._arrays import Array
 from episweep._errors import ConfigError
 from episweep.stats import Likelihood, Transform
+from episweep.stats._transform import scaling_of
 from episweep.stochastic._simulator import in_blocks, process_of
 
 if TYPE_CHECKING:
@@ -123,7 +124,9 @@ class ParticleFilter:
             steps=np.array(steps, float),
             lower=np.array(transform.lower),
             upper=np.array(transform.upper),
-            is_log=transform._is_log.astype(float),
-            shifts=np.where(transform._is_log, transform._shift, transform._unit),
+            is_log=scaling_of(transform).is_log.astype(float),
+            shifts=np.where(
+                scaling_of(transform).is_log, scaling_of(transform).shift, scaling_of(transform).unit
+            ),
             targets=np.array(targets, np.int64).reshape(-1, 2),
         )

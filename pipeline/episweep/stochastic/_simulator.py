@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from episweep._arrays import Array
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
+from episweep._system.record import structure_of
 from episweep._system.system import System
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ class Simulator:
 
         if names not in self._prepared:
             system = self._system
-            moving = {quantity.name for quantity in system._structure.dynamic}
+            moving = {quantity.name for quantity in structure_of(system).dynamic}
             dynamics = Dynamics(system, (), np.empty(0), [name for name in names if name in moving])
             counters = np.eye(system.model.stoichiometry.shape[1])
             self._prepared[names] = dynamics, process_of(system, dynamics, counters, self._step, self._noise)

@@ -2,6 +2,8 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -54,9 +56,7 @@ class NetworkEstimator(Estimator):
         dataclasses.replace(self, steps=1, ensemble=1).fit(problem, np.random.default_rng(0))
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        from episweep_plugins.estimators.neural._training import single_threaded
-
-        with single_threaded():
+        with _single_threaded():
             members = [self.train_one(problem, rng) for _ in range(self.ensemble)]
         good = [member for member in members if member.status == "ok"]
         if len(members) == 1 or not good:
@@ -88,3 +88,16 @@ def _pooled(members: list[Estimate]) -> Estimate:
         },
         message="; ".join(filter(None, [first.message, remark])),
     )
+
+
+@contextmanager
+def _single_threaded() -> Iterator[None]:
+    """Threads gain nothing at this size, fight with other workers, and change the order of sums."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

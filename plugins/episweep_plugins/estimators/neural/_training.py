@@ -1,8 +1,7 @@
 """Minimises a sum of squared residuals over a vector of weights."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -24,17 +23,6 @@ _PROBE = 0.1  # The share of a step over which the residuals' curvature is measu
 _MOST_ACCELERATION = 1.5  # Relative to the velocity. Beyond it, the quadratic model does not hold.
 _LONGEST_PHYSICAL_STEP = 1
 _LEAST_PHYSICAL_METRIC = 1e-6  # Relative to that of a weight.
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
-    """Threads gain nothing at this size, fight with other workers, and change the order of sums."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 @dataclass
