@@ -4,6 +4,7 @@ A row of `values` holds the solver's values, then each stream's scale, and then 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -169,6 +170,29 @@ def _wander(walk: Walk, parents: Indices, values: Array, rng: np.random.Generato
 
 
 @jit
+def _reach(
+    process: Process,
+    plan: Schedule,
+    k: int,
+    shares: Array,
+    values: Array,
+    blocks: Array,
+    rng: np.random.Generator,
+) -> None:
+    """Move the particles to the k-th time, and add what ends then to its rows."""
+    start = values[0, process.layout[START]]
+    t = max(start, plan.grid[k - 1]) if k else start
+    if plan.grid[k] > t:
+        advance(process, t, plan.grid[k], values, blocks, len(blocks) * LANES, rng)
+    for b in range(len(blocks)):
+        for copy in range(plan.first_copy[k], plan.first_copy[k + 1]):
+            for j in range(LANES):
+                blocks[b, plan.copies[copy, 1], j] = blocks[b, plan.copies[copy, 0], j]
+        own = values[b * LANES : (b + 1) * LANES] if len(values) > 1 else values
+        _share_nodes(process, plan, k, shares, own, blocks[b])
+
+
+@jit
 def filter_particles(
     process: Process,
     plan: Schedule,
@@ -180,21 +204,48 @@ def filter_particles(
     rng: np.random.Generator,
 ) -> Array:
     """(3, rows): each row's log-likelihood given those before, effective sample size and prediction."""
-    count, t = len(blocks) * LANES, values[0, process.layout[START]]
+    count = len(blocks) * LANES
     weights, logs, parents = np.full(count, 1 / count), np.empty(count), np.empty(count, np.int64)
     spare, report = np.empty(blocks.shape), np.empty((3, data.observed.size))
-    for k, time in enumerate(plan.grid):
-        if time > t:
-            advance(process, t, time, values, blocks, count, rng)
-            t = time
-        for b in range(len(blocks)):
-            for copy in range(plan.first_copy[k], plan.first_copy[k + 1]):
-                for j in range(LANES):
-                    blocks[b, plan.copies[copy, 1], j] = blocks[b, plan.copies[copy, 0], j]
-            own = values[b * LANES : (b + 1) * LANES] if len(values) > 1 else values
-            _share_nodes(process, plan, k, shares, own, blocks[b])
+    for k in range(plan.grid.size):
+        _reach(process, plan, k, shares, values, blocks, rng)
         for entry in range(plan.first_row[k], plan.first_row[k + 1]):
             _weigh(data, plan.rows[entry], values, blocks, weights, logs, report)
+        if plan.first_row[k] < plan.first_row[k + 1]:
+            _resample(weights, rng.random(), parents, blocks, spare)
+            blocks, spare = spare, blocks
+            if len(walk.z):
+                _wander(walk, parents, values, rng)
+    return report
+
+
+def filter_with_density(
+    process: Process,
+    plan: Schedule,
+    log_density: Callable[[int, Array, Array], Array],
+    shares: Array,
+    values: Array,
+    blocks: Array,
+    walk: Walk,
+    rng: np.random.Generator,
+) -> Array:
+    """As `filter_particles`, for any likelihood: `log_density(row, means, dispersions)` is Python."""
+    count, streams = len(blocks) * LANES, int(plan.rows[:, 2].max()) + 1
+    weights, parents = np.full(count, 1 / count), np.empty(count, np.int64)
+    spare, report = np.empty(blocks.shape), np.empty((3, len(plan.rows)))
+    for k in range(plan.grid.size):
+        _reach(process, plan, k, shares, values, blocks, rng)
+        for row, register, stream in plan.rows[plan.first_row[k] : plan.first_row[k + 1]].tolist():
+            means = values[:, stream - 2 * streams] * blocks[:, register].ravel()
+            blocks[:, register] = 0.0
+            logs = log_density(row, means, values[:, stream - streams])
+            logs = np.where((weights > 0) & (logs > -np.inf), logs, -np.inf)
+            report[:, row] = -np.inf, 0.0, weights @ means
+            if logs.max() > -np.inf:
+                weights *= np.exp(logs - logs.max())
+                report[LOG_LIKELIHOOD, row] = logs.max() + math.log(weights.sum())
+                weights /= weights.sum()
+                report[EFFECTIVE_SIZE, row] = 1 / (weights @ weights)
         if plan.first_row[k] < plan.first_row[k + 1]:
             _resample(weights, rng.random(), parents, blocks, spare)
             blocks, spare = spare, blocks

@@ -301,6 +301,11 @@ _PLAIN = {kind.name: kind for kind in (Gaussian, Lognormal, Poisson, NegativeBin
 _WITH_TRIALS = {kind.name: kind for kind in (Binomial, BetaBinomial)}
 
 
+def is_built_in(chosen: Family) -> bool:
+    """A subclass may have changed the density, and so is not."""
+    return type(chosen) in (StudentT, *_PLAIN.values(), *_WITH_TRIALS.values())
+
+
 def family(name: str, *, dof: float | None = None, trials: ArrayLike | None = None) -> Family:
     """gaussian, lognormal, student_t (with `dof`), poisson, negative_binomial, binomial or beta_binomial."""
     if name == StudentT.name:

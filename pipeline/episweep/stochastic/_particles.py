@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from episweep._arrays import Array
-from episweep._errors import ConfigError
 from episweep.stats import Likelihood, Transform
+from episweep.stats._families import is_built_in
 from episweep.stats._transform import scaling_of
 from episweep.stochastic._simulator import in_blocks, process_of
 
@@ -27,7 +27,8 @@ class ParticleFilter:
 
     `step` and `transmission_noise` are as for `Simulator`. A point holds the unknowns, and then the
     likelihood's dispersions. The number of particles is rounded up to a multiple of 64, and an initial
-    size that is not whole is rounded up or down at random.
+    size that is not whole is rounded up or down at random. Any `Family` will do, though one of your own is
+    slower than those that are built in.
     """
 
     def __init__(
@@ -42,13 +43,17 @@ class ParticleFilter:
         self._process = process_of(
             system, observer.dynamics, observer.counters, step or system.step, transmission_noise
         )
-        shapes = np.zeros(problem.observed.size)
-        for part in parts:
-            if part.family.name not in FAMILIES:
-                raise ConfigError.unknown("likelihood for a particle filter", part.family.name, FAMILIES)
-            shapes[part.rows] = getattr(part.family, "trials", getattr(part.family, "dof", 0.0))
-        families = np.array([FAMILIES.index(part.family.name) for part in parts], np.int64)
-        self._rows = Rows(np.array(problem.observed), shapes, families)
+        firsts = np.cumsum([0, *(keep.sum() for keep in problem.rows.values() if keep.any())])[:-1]
+        self._part_of_stream = np.searchsorted([part.rows.stop for part in parts], firsts, side="right")
+        self._rows = None
+        if all(is_built_in(part.family) for part in parts):  # These have a compiled twin, for speed.
+            shapes = np.zeros(problem.observed.size)
+            for part in parts:
+                shapes[part.rows] = getattr(part.family, "trials", getattr(part.family, "dof", 0.0))
+            families = np.array(
+                [FAMILIES.index(parts[k].family.name) for k in self._part_of_stream], np.int64
+            )
+            self._rows = Rows(np.array(problem.observed), shapes, families)
 
     def run(self, point: Array, particles: int, rng: np.random.Generator) -> Filtered:
         """The exponential of the summed log-likelihoods is an unbiased estimate of the likelihood."""
@@ -77,7 +82,7 @@ class ParticleFilter:
 
     def _run(self, points: Array, particles: int, walk: "Walk", rng: np.random.Generator) -> Filtered:
         from episweep._solver.draws import LANES
-        from episweep._solver.particles import filter_particles
+        from episweep._solver.particles import filter_particles, filter_with_density
 
         observer, layout = self._observer, self._observer.dynamics.layout
         unknowns, estimated = np.hsplit(points, [len(self._problem.unknowns)])
@@ -85,6 +90,7 @@ class ParticleFilter:
             [part.dispersion.bounds[0] if part.dispersion else 1.0 for part in self._parts], (len(points), 1)
         )
         dispersions[:, [part.is_estimated for part in self._parts]] = estimated
+        dispersions = dispersions[:, self._part_of_stream]
         values = np.hstack([observer.vectors(unknowns), observer.scales(unknowns), dispersions])
 
         states = np.broadcast_to(
@@ -102,9 +108,20 @@ class ParticleFilter:
             )
         blocks = in_blocks(states, observer.schedule.registers)
         shares = observer.weights(unknowns[:1])[0]
-        return Filtered(
-            *filter_particles(self._process, observer.schedule, self._rows, shares, values, blocks, walk, rng)
-        )
+        rest = shares, values, blocks, walk, rng
+        if self._rows is None:
+            return Filtered(*filter_with_density(self._process, observer.schedule, self._log_density, *rest))
+        return Filtered(*filter_particles(self._process, observer.schedule, self._rows, *rest))
+
+    def _log_density(self, row: int, means: Array, dispersions: Array) -> Array:
+        part = next(part for part in self._parts if row < part.rows.stop)
+        y, at = self._problem.observed[part.rows], row - part.rows.start
+        if not hasattr(part.family, "trials"):
+            return part.family.log_density(y[at : at + 1], means[:, None], dispersions[:, None])[:, 0]
+        # Such a family holds a value for each row, and so takes all rows at once.
+        return part.family.log_density(y, np.repeat(means[:, None], y.size, axis=1), dispersions[:, None])[
+            :, at
+        ]
 
     def _walk(self, transform: Transform | None, z: Array, steps: Array) -> "Walk":
         from episweep._solver.particles import Walk
@@ -115,7 +132,8 @@ class ParticleFilter:
         dynamics = self._observer.dynamics
         columns: list[str | None] = [*dynamics.names, *[None] * (dynamics.size - len(dynamics.names))]
         columns += [stream.fraction for stream in self._observer.streams]
-        columns += [part.dispersion.name if part.dispersion else None for part in self._parts]
+        parts = [self._parts[k] for k in self._part_of_stream]
+        columns += [part.dispersion.name if part.dispersion else None for part in parts]
         targets = [
             (transform.names.index(name), i) for i, name in enumerate(columns) if name in transform.names
         ]
