@@ -1,6 +1,6 @@
 """Estimate the parameters of epidemic models, and find out which method to trust."""
 
-from episweep import stats, stochastic
+from episweep import stats, stochastic, surveillance
 from episweep._api import fit, run
 from episweep._config.registry import create_estimator, hookimpl
 from episweep._data.observations import Observations
@@ -12,6 +12,7 @@ from episweep._problem.needs import Needs
 from episweep._problem.outcome import Fit, Metric, Outcome
 from episweep._problem.problem import Problem
 from episweep._problem.regions import Regions
+from episweep._problem.remarks import Remark
 from episweep._problem.stages import DataGenerator, Estimator, NoiseModel
 from episweep._study import Study
 from episweep._system.inputs import Input
@@ -39,6 +40,7 @@ __all__ = [
     "Problem",
     "Quantity",
     "Regions",
+    "Remark",
     "Stream",
     "Study",
     "System",
@@ -49,4 +51,5 @@ __all__ = [
     "run",
     "stats",
     "stochastic",
+    "surveillance",
 ]

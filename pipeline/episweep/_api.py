@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from episweep._config.registry import generators_by_shorthand
 from episweep._errors import ConfigError
 from episweep._files import digest
 from episweep._results.folder import Folder
@@ -61,7 +62,7 @@ def fit(
         "model.path": model if is_file else None,
     }
     groups = {
-        "data": "file",
+        "data": generators_by_shorthand()["data.path"],
         "model": model if isinstance(model, str) and not is_file else None,
         "estimator": estimator,
     }

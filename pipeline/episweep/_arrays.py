@@ -13,7 +13,7 @@ T = TypeVar("T")
 TINY = 1e-300  # Added to a divisor that may be zero.
 
 
-def settle(frozen: object, **attributes: Any) -> None:
+def set_fields(frozen: object, **attributes: Any) -> None:
     """Set attributes of a frozen dataclass while it is being made."""
     for name, value in attributes.items():
         object.__setattr__(frozen, name, value)
@@ -23,6 +23,13 @@ def copy_of(original: T) -> T:
     """As copy.copy, in a fifth of the time, and without the class's rules for pickling."""
     other = object.__new__(type(original))
     vars(other).update(vars(original))
+    return other
+
+
+def replaced(original: T, **fields: Any) -> T:
+    """As dataclasses.replace, without running `__post_init__` again, which thousands of fits would feel."""
+    other = copy_of(original)
+    vars(other).update(fields)
     return other
 
 

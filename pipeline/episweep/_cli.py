@@ -11,6 +11,7 @@ from episweep._config.arguments import Parser, study_arguments
 from episweep._errors import ConfigError
 from episweep._secrets import redacted, redacted_command, scrubbed
 from episweep._text import printable
+from episweep._views.streams import forgiving_streams
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
@@ -162,14 +163,20 @@ def _check(arguments: Sequence[str]) -> int:
 
 
 def _new_plugin(arguments: Sequence[str]) -> int:
-    from episweep._authoring.scaffold import write_package
+    from episweep._authoring.scaffold import KINDS, comparison, write_package
 
     parser = Parser("episweep new-plugin", description="Write a package with a small working estimator.")
     parser.add_argument("NAME")
-    name = parser.parse_args(arguments).NAME
-    folder = write_package(name)
-    print(f"Wrote {folder}/. Next:\n  pip install -e ./{folder}\n  episweep check {name}")
-    print(f"  episweep -m experiment=lockdown estimator={name},gauss_newton replicates=20")
+    parser.add_argument(
+        "--kind",
+        choices=KINDS,
+        default="fit",
+        help="a fit of the model, an Rt method, a forecaster or a nowcaster",
+    )
+    options = parser.parse_args(arguments)
+    folder = write_package(options.NAME, options.kind)
+    print(f"Wrote {folder}/. Next:\n  pip install -e ./{folder}\n  episweep check {options.NAME}")
+    print(f"  {comparison(options.NAME, options.kind)}")
     return 0
 
 
@@ -201,6 +208,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     if argv is None:  # Looking for cycles among the libraries' objects would take a tenth of a short run.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    with forgiving_streams():
+        return _dispatch(arguments)
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
     try:
         if arguments and arguments[0] in _COMMANDS:
             return _COMMANDS[arguments[0]](arguments[1:])
@@ -210,9 +222,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ConfigError as error:
         _print_error(str(error), arguments)
         return 2
-    except BrokenPipeError:  # As in `episweep list | head`.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         advice = "The disk is full. Free some space" if full else "Correct that"

@@ -6,7 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from episweep._config.registry import registry
 from episweep._errors import ConfigError
+from episweep._problem.advice import methods_for
 from episweep._results.draws import has_draws, read_draws
 from episweep._results.folder import SUPERSEDED, Folder
 from episweep._results.record import Record
@@ -50,7 +52,8 @@ class Study:
         """
         sampled = {record.cell: folder for folder, record in self._cells() if has_draws(folder)}
         if not sampled:
-            raise ConfigError("No cell of this study has draws. Use estimator=nuts, mcmc or pmcmc.")
+            registry()  # Loads the estimators that `methods_for` names.
+            raise ConfigError(f"No cell of this study has draws. Use {methods_for('draws')}.")
         if cell is None and len(sampled) == 1:
             (cell,) = sampled
         if cell not in sampled:

@@ -1,5 +1,7 @@
 import ast
 import os
+import runpy
+import shlex
 import subprocess
 import sys
 import threading
@@ -188,6 +190,27 @@ def test_a_new_plugin_passes_its_own_tests(cli):
     passes_its_tests("episweep-my-method", installed("./episweep-my-method"))
 
 
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [("rt", "Rt was 1.1"), ("forecast", "The forecast of new_I is"), ("nowcast", "will have")],
+)
+def test_each_kind_of_new_plugin_passes_the_checks_and_runs_in_a_backtest(cli, run, install, kind, words):
+    status, said = cli("new-plugin", "mine", "--kind", kind)
+    (stage,) = runpy.run_path("episweep-mine/episweep_mine.py")["episweep_estimators"]()
+    install("estimator", stage)
+    for check in set(CHECKS) - {"travels"}:
+        check_estimator("mine", check)
+    assert (
+        status
+        == cli(*shlex.split(said.splitlines()[-1])[1:], "replicates=1", "tracking.enabled=false")[0]
+        == 0
+    )
+    study = run(
+        "experiment=last_days", "estimator=mine", "replicates=1", "data.truth.Rt=1.13", "forecast.ahead=7"
+    )
+    assert words in repr(study)
+
+
 def test_the_example_package_installs_and_passes_its_tests():
     example = ROOT / "examples/episweep-enkf"
     passes_its_tests(example, installed(example))
@@ -200,7 +223,12 @@ def test_plugins_use_only_the_public_api():
             if isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__"):
                 assert ast.unparse(node.value) == "self", f"{path}:{node.lineno}"
             if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "episweep":
-                assert node.module in ("episweep", "episweep.stats", "episweep.stochastic")
+                assert node.module in (
+                    "episweep",
+                    "episweep.stats",
+                    "episweep.stochastic",
+                    "episweep.surveillance",
+                )
                 public = import_module(node.module)
                 assert {name.name for name in node.names} <= set(public.__all__)
 

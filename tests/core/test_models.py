@@ -7,6 +7,7 @@ import torch
 import yaml
 
 from episweep import ConfigError, Model, System
+from episweep._models.model import derivation_of
 from episweep._solver.native import Equations
 from helpers import central_differences, fit, problem
 
@@ -174,7 +175,7 @@ def test_source_grows_linearly_with_nested_choices():
         rate = "gamma * I"
         for level in range(depth):
             rate = f"{('min', 'max')[level % 2]}({rate}, {level + 100})"
-        symbolic = Model(decay(rate))._symbolic
+        symbolic = derivation_of(Model(decay(rate))).symbolic
         lines, results = shared_source([*symbolic.rhs, *symbolic.jacobian(symbolic.rhs)])
         return sum(map(len, [*lines, *results]))
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from sklearn.metrics import mean_pinball_loss
 
 from episweep import ConfigError
-from episweep_plugins.metrics.forecast_score import LEVELS
+from episweep.surveillance import QUANTILE_LEVELS
 from helpers import cell, fit, score
 
 INTERVAL = "estimator.generation_interval={mean:5,sd:3}"
@@ -120,7 +120,9 @@ def test_a_backtest_is_ranked_scored_as_by_scikit_learn_and_exported(run, cli):
         ",".join(exported)
         == "reference_date,target,horizon,target_end_date,location,output_type,output_type_id,value"
     )
-    assert sorted(set(exported.output_type_id)) == pytest.approx(LEVELS) and set(exported.horizon) == {
+    assert sorted(set(exported.output_type_id)) == pytest.approx(QUANTILE_LEVELS) and set(
+        exported.horizon
+    ) == {
         0,
         1,
         2,

@@ -158,7 +158,9 @@ def test_simulated_late_reports_reach_the_methods():
 
 def test_a_model_is_fitted_to_completed_counts():
     final = triangle(level=2000).groupby("onset").cases.sum().to_numpy()[:91]
-    shown = cell(*TRIANGLE, f"data.as_of={AS_OF}", "estimator=mle").problem.observations.values["new_I"]
+    shown = score(
+        *TRIANGLE, f"data.as_of={AS_OF}", "estimator=gauss_newton"
+    ).outcome.problem.observations.values["new_I"]
     too_early = int((DELAY.cumsum() < 0.7).sum())
     assert np.isnan(shown[-too_early:]).all()
     np.testing.assert_allclose(shown[:-too_early], final[:-too_early], rtol=0.015)

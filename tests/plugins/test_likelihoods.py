@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 from episweep._analysis import chance
 from episweep.stats import family as family_named
-from episweep_plugins.metrics.forecast_score import LEVELS, weighted_interval_score
+from episweep.surveillance import QUANTILE_LEVELS, weighted_interval_score
 from helpers import estimates, fit, problem, score
 
 SCHOOL = "experiment=boarding_school"
@@ -177,9 +177,9 @@ def test_chains_that_have_not_mixed_say_so():
 
 
 def test_the_weighted_interval_score_has_its_usual_form():
-    quantiles, actual = stats.norm.ppf(LEVELS), 1.7
+    quantiles, actual = stats.norm.ppf(QUANTILE_LEVELS), 1.7
     parts = [0.5 * abs(actual - quantiles[11])]
-    for level, low, high in zip(LEVELS[:11], quantiles, quantiles[::-1], strict=False):
+    for level, low, high in zip(QUANTILE_LEVELS[:11], quantiles, quantiles[::-1], strict=False):
         parts.append(level * (high - low + (max(low - actual, 0) + max(actual - high, 0)) / level))
     assert weighted_interval_score(quantiles[:, None], np.array([actual]))[0] == pytest.approx(
         sum(parts) / 11.5

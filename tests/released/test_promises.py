@@ -49,7 +49,7 @@ def attributes():
 
 def interface():
     yield from attributes()
-    for module in (episweep, episweep.testing, episweep.stats, episweep.stochastic):
+    for module in (episweep, episweep.testing, episweep.stats, episweep.stochastic, episweep.surveillance):
         for name in module.__all__:
             thing = getattr(module, name)
             yield f"name {module.__name__}.{name}"

@@ -9,19 +9,22 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._errors import ConfigError
+from episweep._problem.advice import methods_for
 from episweep._problem.estimate import Estimate
 from episweep._problem.problem import Problem, predictor_of
+from episweep._problem.remarks import PROCESS_NOISE, Remark
 from episweep._system.record import all_values, start_of
 from episweep.stats import Likelihood, UnsuitableData, invert
 
-REMARK = (
-    "chance in who infects whom would move the estimates far more than their intervals allow "
-    "(use estimator=kalman)"
-)
 _MUCH_TOO_NARROW = 2.0  # The interval with chance, over the one without.
 _PIECES = 100  # Of the whole span, at least.
 _FEWEST_PEOPLE = 10  # In a smaller population, the states are shares.
 _TOLERANCE = 1e-5
+
+
+def remark() -> Remark:
+    text = "chance in who infects whom would move the estimates far more than their intervals allow"
+    return Remark(PROCESS_NOISE, text, f"use {methods_for('process_noise')}")
 
 
 def is_too_sure(problem: Problem, estimate: Estimate, by_likelihood: bool) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from episweep._arrays import TINY
 from episweep._problem.problem import Problem
+from episweep._problem.remarks import Remark
 from episweep._system.quantities import Kind
 
 _ERRORS_PER_HALF_WIDTH = 1.96
@@ -14,6 +15,12 @@ _VAGUE_SHARE, _VAGUE_TIME = 0.25, 1 / 8
 _WEAK = 0.4  # Of that width.
 _SKEWED_BUT_TELLING = 30  # The largest ratio of the ends of a method's own interval.
 _ON_A_BOUND = 1e-6
+_REMARKS = (  # In the order of a verdict's fields.
+    ("not_identifiable", "not identifiable from these data", "set fit.fixed, or observe more"),
+    ("weakly_determined", "only weakly determined", ""),
+    ("on_bound", "on a bound", "see fit.bounds"),
+    ("outside_bounds", "outside its bounds", "the data do not suit this method"),
+)
 
 
 class Verdict(NamedTuple):
@@ -22,14 +29,12 @@ class Verdict(NamedTuple):
     on_bound: tuple[str, ...]
     outside: tuple[str, ...]
 
-    def remarks(self) -> list[str]:
-        texts = (
-            "not identifiable from these data: {} (set fit.fixed, or observe more)",
-            "only weakly determined: {}",
-            "on a bound: {} (see fit.bounds)",
-            "outside its bounds: {} (the data do not suit this method)",
-        )
-        return [text.format(", ".join(names)) for text, names in zip(texts, self, strict=True) if names]
+    def remarks(self) -> list[Remark]:
+        return [
+            Remark(kind, f"{text}: {', '.join(names)}", advice)
+            for (kind, text, advice), names in zip(_REMARKS, self, strict=True)
+            if names
+        ]
 
 
 def judge(

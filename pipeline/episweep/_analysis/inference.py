@@ -6,10 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from episweep._analysis.identifiability import judge
-from episweep._arrays import TINY, Array, copy_of, settle
-from episweep._problem.bands import quantile
-from episweep._problem.estimate import Estimate
+from episweep._analysis.results import result_quantities
+from episweep._arrays import TINY, Array, replaced
+from episweep._problem.estimate import Curve, Estimate
 from episweep._problem.problem import Problem, derived_of
+from episweep._problem.remarks import Remark
+from episweep._problem.uncertainty import quantile
 from episweep._system.quantities import Kind
 
 Interval = tuple[float, float]
@@ -25,12 +27,43 @@ def _positive_interval(value: float, half: float) -> tuple[float, float]:
     return max(2 * value - half, 0.0) / math.e, value + half * (math.e - 1)
 
 
+def _with_last_rt(problem: Problem, estimate: Estimate) -> Estimate:
+    """For a method that gives the curve Rt in place of the model's parameters."""
+    curve = estimate.curves.get("Rt")
+    if curve is None or estimate.parameters.keys() & {"Rt_last", *problem.unknowns}:
+        return estimate
+    is_seen = np.isfinite(curve.values) & (np.asarray(curve.times) <= problem.observations.times[-1])
+    if not is_seen.any():
+        return estimate
+    row, intervals = np.flatnonzero(is_seen)[-1], dict(estimate.intervals)
+    if curve.lower is not None and curve.upper is not None and curve.lower[row] <= curve.upper[row]:
+        intervals["Rt_last"] = float(curve.lower[row]), float(curve.upper[row])
+    if estimate.covariance is not None:
+        intervals.setdefault("Rt_last", (0.0, math.inf))
+    return replaced(
+        estimate,
+        parameters={**estimate.parameters, "Rt_last": float(curve.values[row])},
+        intervals=intervals,
+        covariance=None if estimate.covariance is None else np.pad(estimate.covariance, (0, 1)),
+        times={**estimate.times, "Rt_last": float(curve.times[row])},
+    )
+
+
+def _completed_counts(problem: Problem, estimate: Estimate) -> dict[str, Curve]:
+    data, curves = problem.observations, {}
+    for name, samples in estimate.nowcast.items():
+        table = np.tile(data.values[name], (3, 1))
+        table[:, data.times.size - np.shape(samples)[1] :] = np.quantile(samples, [0.5, 0.025, 0.975], axis=0)
+        curves[name] = Curve(data.times, table[0], table[1], table[2])
+    return curves
+
+
 class Inference:
     """For the estimates of one cell."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self.derived = problem, derived_of(problem)
-        quantities = problem.system.quantities
+        self.quantities, quantities = result_quantities(problem), problem.system.quantities
         self._logarithmic = {
             n for n, (low, _) in problem.bounds.items() if low >= 0 and quantities[n].kind not in _LINEAR
         }
@@ -38,6 +71,12 @@ class Inference:
 
     def complete(self, estimate: Estimate) -> tuple[Estimate, tuple[str, ...], tuple[str, ...]]:
         """The full estimate, the quantities that are not identifiable, and the unknowns on a bound."""
+        described = {**self.quantities, **estimate.quantities} if estimate.quantities else self.quantities
+        estimate = replaced(_with_last_rt(self._problem, estimate), quantities=described)
+        if estimate.nowcast:
+            estimate = replaced(
+                estimate, curves={**_completed_counts(self._problem, estimate), **estimate.curves}
+            )
         own = {name: float(value) for name, value in estimate.parameters.items()}
         if not own:
             return estimate, (), ()
@@ -61,15 +100,13 @@ class Inference:
         ]
         verdict = verdict._replace(undetermined=(*verdict.undetermined, *endless)) if endless else verdict
 
-        remarks = [estimate.message]
+        remarks = verdict.remarks()
         bounds = self._problem.bounds
         absent = [name for name in bounds if name not in own and name not in estimate.curves]
         gives_curves_instead = estimate.curves and not own.keys() & bounds.keys()
         if absent and not gives_curves_instead:
-            remarks.append(f"not estimated: {', '.join(absent)}")
-        message = "; ".join(filter(None, [*remarks, *verdict.remarks()]))
-        completed = copy_of(estimate)
-        settle(completed, parameters=values, intervals=intervals, message=message)
+            remarks.insert(0, Remark("not_estimated", f"not estimated: {', '.join(absent)}"))
+        completed = replaced(estimate, parameters=values, intervals=intervals).with_remarks(*remarks)
         return completed, verdict.undetermined, verdict.on_bound
 
     def _carried(self, own: Mapping[str, float], estimate: Estimate) -> dict[str, Interval]:

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from episweep._arrays import TINY, Array
-from episweep._problem.estimate import Curve, Estimate, Noise
+from episweep._problem.estimate import Curve, Estimate
 from episweep._problem.problem import Problem
+from episweep.surveillance._predict import gives_every_unknown, own_curve
+from episweep.surveillance._scatter import like_the_residuals, scatter_of
 
-MISFIT = "the fit visibly misses"
 _ERRORS_IN_A_BAND = 1.96
 _SAMPLES, _MOST_NUMBERS = (400, 2000), 400_000
-_POWERS = (0, 1, 2)  # Of the fitted value, to which a variance may be proportional.
-_NEAR_ZERO = 0.002  # Of the peak. Below it, the scatter shrinks no further.
 _FEWEST_ROWS = 12
 _SHORTEST_STRETCH, _LONGER = 4, 1.5
 _WILD = 2.5  # Standard deviations, at which a single row's weight ends.
@@ -58,10 +57,10 @@ class Miss(NamedTuple):
 def predictive_bands(problem: Problem, estimate: Estimate, fits_a_model: bool) -> dict[str, Band]:
     """By observable. A running total has the band of its differences, under their name."""
     counted, rng, bands = problem.with_increments(), np.random.default_rng(0), {}
-    simulated = counted.curves(estimate) if fits_a_model and _is_whole(problem, estimate) else {}
+    simulated = counted.curves(estimate) if fits_a_model and gives_every_unknown(problem, estimate) else {}
     has_a_fit = fits_a_model or "Rt" in estimate.curves  # A nowcast's curve is the data themselves.
     for name, keep in counted.rows.items():
-        curve = _own_curve(problem, estimate, name) or simulated.get(name)
+        curve = own_curve(problem, estimate, name) or simulated.get(name)
         if curve is None or not (has_a_fit or name in estimate.noise):
             continue
         times, observed = counted.observations.times[keep], counted.observations.values[name][keep]
@@ -69,7 +68,7 @@ def predictive_bands(problem: Problem, estimate: Estimate, fits_a_model: bool) -
         known = np.isfinite(fitted)
         if known.sum() <= 1:
             continue
-        noise = estimate.noise.get(name) or _like_the_residuals(observed, fitted, len(problem.unknowns))
+        noise = estimate.noise.get(name) or like_the_residuals(observed, fitted, len(problem.unknowns))
         means = _possible_means(np.where(known, fitted, 0.0), lower, upper, rng)
         low, high = np.quantile(noise(means, rng), [0.025, 0.975], axis=0, method="inverted_cdf")
         bands[name] = Band(*(part[known] for part in (times, observed, fitted, low, high)))
@@ -80,35 +79,18 @@ def worst_miss(problem: Problem, estimate: Estimate) -> Miss | None:
     """The stretch of rows in which the fit is visibly too high or too low, if there is one."""
     counted = problem.with_increments()
     predicted: Mapping[str, Array] = {}
-    if _is_whole(problem, estimate):
+    if gives_every_unknown(problem, estimate):
         ends = np.cumsum([keep.sum() for keep in counted.rows.values()])[:-1]
         predicted = dict(zip(counted.rows, np.split(counted.predict(estimate.parameters), ends), strict=True))
     misses = []
     for name, keep in counted.rows.items():
         times, observed = counted.observations.times[keep], counted.observations.values[name][keep]
-        curve = _own_curve(problem, estimate, name)
+        curve = own_curve(problem, estimate, name)
         fitted = predicted.get(name, np.nan * times) if curve is None else _at(times, curve, curve.values)
         known = np.isfinite(fitted)
         if known.sum() >= _FEWEST_ROWS:
             misses += _misses(name, times[known], observed[known], fitted[known])
     return max(misses)[1] if misses else None
-
-
-def _is_whole(problem: Problem, estimate: Estimate) -> bool:
-    is_evaluated = "log_likelihood" in estimate.diagnostics
-    return all(name in estimate.parameters for name in problem.unknowns) and bool(
-        problem.unknowns or is_evaluated
-    )
-
-
-def _own_curve(problem: Problem, estimate: Estimate, name: str) -> Curve | None:
-    """What the estimator itself says of these rows, as differences where it gives a total."""
-    totals = [s.name for s in problem.streams.values() if s.is_total and s.increments == name]
-    if name in estimate.curves and (name not in totals or name in estimate.noise):
-        return estimate.curves[name]
-    if totals and (total := estimate.curves.get(totals[0])):
-        return Curve(total.times, np.diff(total.values, prepend=np.nan))
-    return None
 
 
 def _at(times: Array, curve: Curve, part: Array | None) -> Array:
@@ -124,27 +106,9 @@ def _possible_means(fitted: Array, lower: Array, upper: Array, rng: np.random.Ge
     return np.asarray(np.where(np.fmin(lower, fitted) >= 0, np.maximum(means, 0.0), means))
 
 
-def _scatter(observed: Array, fitted: Array) -> Array:
-    """Each row's standard deviation: constant, or growing with the fit, whichever is likeliest."""
-    size = np.abs(fitted) + _NEAR_ZERO * np.nanmax(np.abs(observed)) + TINY
-    size /= np.nanmax(size)
-    squares = (observed - fitted) ** 2
-    variances = [size**power * np.nanmean(squares / size**power) + TINY for power in _POWERS]
-    likeliest: Array = min(variances, key=lambda variance: float(np.nansum(np.log(variance))))
-    return np.sqrt(likeliest)
-
-
-def _like_the_residuals(observed: Array, fitted: Array, unknowns: int) -> Noise:
-    """For a method that has no likelihood."""
-    dof = max(observed.size - unknowns, 1)
-    scatter = np.nan_to_num(_scatter(observed, fitted)) * np.sqrt(observed.size / dof)
-    floor = 0.0 if observed.min() >= 0 else -np.inf
-    return lambda means, rng: np.maximum(means + scatter * rng.standard_t(dof, (len(means), 1)), floor)
-
-
 def _misses(name: str, times: Array, observed: Array, fitted: Array) -> list[tuple[float, Miss]]:
     """Per length of a stretch, the largest miss that is beyond chance, with its size over the peak."""
-    residuals = np.clip((observed - fitted) / _scatter(observed, fitted), -_WILD, _WILD)
+    residuals = np.clip((observed - fitted) / scatter_of(observed, fitted)(fitted), -_WILD, _WILD)
     # From row to row, a smooth miss hardly shows. What is left there is the noise.
     noise = np.sqrt(np.mean(np.diff(residuals) ** 2) / 2) + TINY
     sums = np.cumsum(np.pad([residuals, observed, fitted], ((0, 0), (1, 0))), axis=1)

@@ -3,35 +3,18 @@
 import dataclasses
 import pickle
 from collections.abc import Callable, Iterator
-from functools import cache
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from episweep._config.compose import Composer
+from episweep._authoring.predictions import follows_rt, forecast_shape, forecast_width, nowcasts
+from episweep._authoring.problems import NOISY, accepted_cells, cell_for, require, run_without_faults
 from episweep._problem.problem import Problem
 from episweep._problem.stages import Estimator
-from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, checked, describe
 from episweep._runner.replicates import pose_replicate, run_cell
-from episweep._runner.scoring import Scored
+from episweep.surveillance._estimation import counts_for
 
-_SIR = (
-    "model.population=1e5 model.initial.I=500 data.truth={beta:0.23,gamma:0.09}",
-    "model.population=2e3 model.initial.I=30 data.truth={beta:0.17,gamma:0.06}",
-)
-_REDUCED = tuple(
-    f"model=reduced_sir model.initial.I=1e5 data.truth.Rt={rt} fit.fixed.gamma=0.2" for rt in (1.13, 0.94)
-)
-# An estimator is tried on the first kind of problem that it accepts, each with two truths.
-_KINDS = (
-    _SIR,
-    tuple(f"{each} fit.fixed.gamma={gamma}" for each, gamma in zip(_SIR, (0.09, 0.06), strict=True)),
-    tuple(f"{each} data.observe=[I]" for each in _SIR),
-    _REDUCED,
-    tuple(f"{each} data.observe=[new_I]" for each in _REDUCED),
-)
 _AWKWARD = {
     "only I is observed": "data.observe=[I]",
     "only I is observed, and gamma is known": "data.observe=[I] fit.fixed.gamma=0.1",
@@ -43,40 +26,6 @@ _AWKWARD = {
     "a stream has a formula": "streams.ill.formula=0.5*I data.observe=[ill] fit.fixed.gamma=0.1",
     "the population is unknown": "fit.also=[N] data.observe=[I,R] fit.fixed.gamma=0.1",
 }
-_NOISY = "noise=proportional noise.level=0.01"
-
-
-def require(condition: object, reason: str) -> None:
-    if not condition:
-        raise AssertionError(reason)
-
-
-@cache
-def _config(overrides: str) -> dict[str, Any]:
-    return Composer().cells(["metrics=[]", *overrides.split()], multirun=False)[0][0]
-
-
-def _cell(estimator: Estimator, overrides: str) -> Cell:
-    cell = Cell(_config(f"{overrides} {estimator.check_settings}"))
-    cell.estimator = estimator
-    cell.check()
-    return cell
-
-
-def _accepted(estimator: Estimator, more: str = "") -> list[Cell]:
-    reasons = []
-    for kind in _KINDS:
-        cells = [_cell(estimator, f"{overrides} {more}") for overrides in kind]
-        if not (reason := cells[0].unmet or cells[1].unmet):
-            return cells
-        reasons.append(reason)
-    raise AssertionError(f"it accepts none of the test problems: it {'; it '.join(dict.fromkeys(reasons))}")
-
-
-def _run(cell: Cell) -> Scored:
-    scored = run_cell(cell)
-    require(not scored.faults, next(iter(scored.faults), ""))
-    return scored
 
 
 def _numbers(estimator: Estimator, problem: Problem) -> dict[str, bytes]:
@@ -86,19 +35,20 @@ def _numbers(estimator: Estimator, problem: Problem) -> dict[str, bytes]:
     parts = {
         **estimate.parameters,
         **{f"the forecast of {name}": samples for name, samples in estimate.forecast.items()},
+        **{f"the nowcast of {name}": samples for name, samples in estimate.nowcast.items()},
         **{f"the curve {name}": curve.values for name, curve in estimate.curves.items()},
     }
     return {name: np.asarray(value, float).tobytes() for name, value in parts.items()}
 
 
 def _noisy_problem(estimator: Estimator) -> Problem:
-    return pose_replicate(_accepted(estimator, _NOISY)[0], 0)[0]
+    return counts_for(estimator, pose_replicate(accepted_cells(estimator, NOISY)[0], 0)[0]).problem
 
 
 def recovers(estimator: Estimator) -> str:
     errors = []
-    for cell in _accepted(estimator):
-        outcome = _run(cell).outcome
+    for cell in accepted_cells(estimator):
+        outcome = run_without_faults(cell).outcome
         estimate, times = outcome.fits[0].estimate, outcome.dataset.observations.times
         require(estimate.status == "ok", f"on clean data it is {estimate.status}: {estimate.message}")
         found = [
@@ -162,7 +112,7 @@ def keeps_input(estimator: Estimator) -> str:
 def skips(estimator: Estimator) -> str:
     skipped = 0
     for case, overrides in _AWKWARD.items():
-        cell = _cell(estimator, f"{overrides} {_NOISY}")
+        cell = cell_for(estimator, f"{overrides} {NOISY} {'forecast.ahead=7' * estimator.needs.horizon}")
         declared = Estimator.unmet(estimator, cell.problem)
         require(cell.unmet or not declared, f"it {declared}, yet is not skipped; call super().unmet(problem)")
         fault = next(iter(run_cell(cell).faults), None)
@@ -172,10 +122,10 @@ def skips(estimator: Estimator) -> str:
 
 
 def gradients(estimator: Estimator) -> str:
-    cell = _accepted(estimator, f"{_NOISY} metrics=[gradient_check]")[0]
+    cell = accepted_cells(estimator, f"{NOISY} metrics=[gradient_check]")[0]
     if estimator.objective(pose_replicate(cell, 0)[0]) is None:
         return "it offers none"
-    error = _run(cell).metrics.get("gradient_check", np.inf)
+    error = run_without_faults(cell).metrics.get("gradient_check", np.inf)
     require(error < 1e-5, f"its gradient differs from central differences by {error:.2g}")
     return f"within {error:.1e} of central differences"
 
@@ -200,7 +150,19 @@ def travels(estimator: Estimator) -> str:
 
 
 CHECKS: dict[str, Callable[[Estimator], str]] = {
-    check.__name__: check for check in (recovers, repeats, keeps_input, skips, gradients, travels)
+    check.__name__: check
+    for check in (
+        recovers,
+        repeats,
+        keeps_input,
+        skips,
+        gradients,
+        travels,
+        follows_rt,
+        forecast_shape,
+        forecast_width,
+        nowcasts,
+    )
 }
 
 

@@ -69,18 +69,20 @@ def _hub_rows(
     if not rows.date.all():
         raise ConfigError("A hub needs dates, but these data have numbers for times. Give the file dates.")
     origin = datetime.date.fromisoformat(rows.origin.iloc[0])
-    days = rows.date.map(lambda date: (datetime.date.fromisoformat(date) - origin).days)
+    ends = rows.end_date if "end_date" in rows else rows.date  # An earlier release did not store them.
+    days = ends.map(lambda date: (datetime.date.fromisoformat(date) - origin).days)
     distinct = sorted(set(days))
     step = int(sum_days or (distinct[1] - distinct[0] if distinct[1:] else distinct[0]) or 1)
-    first = step if sum_days else min((day for day in distinct if day > 0), default=step)
+    ahead = days[rows.date > origin.isoformat()]
+    first = step if sum_days else int(ahead.min()) if len(ahead) else step
     reference = first - first_horizon * step
     table = rows.assign(
         reference_date=(origin + datetime.timedelta(days=reference)).isoformat(),
         target=spreadsheet_safe(target or rows["name"].iloc[0]),
-        horizon=(days - reference) // step,
-        target_end_date=rows.date,
+        horizon=((days - reference) / step).round().astype(int),
+        target_end_date=ends,
         location=spreadsheet_safe(rows.region.iloc[0] or location),
         output_type="quantile",
         output_type_id=rows["quantile"],
     )
-    return table.loc[(days - reference) % step == 0, list(_COLUMNS)]
+    return table.loc[((days - reference) % step == 0) | (not sum_days), list(_COLUMNS)]

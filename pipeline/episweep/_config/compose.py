@@ -22,11 +22,12 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from episweep._config.bounded import BoundedRepository, check_cells, sweep_size
 from episweep._config.output import resolved_output, stated_output
 from episweep._config.overrides import GROUPS, OUTPUT_KEYS, escaped, key_of, parse, parsed, quoted
-from episweep._config.registry import registry
+from episweep._config.registry import generators_by_shorthand, registry
 from episweep._config.resolving import Config, Resolved, explained, resolve
 from episweep._config.unheeded import is_tuning, warnings_about
 from episweep._errors import ConfigError
 from episweep._files import conf_folder
+from episweep._problem.advice import first_for
 from episweep._yaml import bounded_yaml
 
 _PROVIDER = "episweep plugins"
@@ -139,11 +140,19 @@ class Composer:
         return output
 
     def _completed(self, typed: Sequence[str]) -> list[str]:
-        if problems := [entry.partition("=")[2] for entry in typed if key_of(entry) == "petab"]:
-            others = [entry for entry in typed if key_of(entry) != "petab"]
-            typed = ["data=petab", f"data.path={problems[-1]}", "estimator=mle", *others]
+        shorthands = generators_by_shorthand()
+        reader = shorthands.pop("data.path")
+        for key, name in shorthands.items():  # Such a source brings its own likelihoods.
+            if paths := [entry.partition("=")[2] for entry in typed if key_of(entry) == key]:
+                others = [entry for entry in typed if key_of(entry) != key]
+                typed = [
+                    f"data={name}",
+                    f"data.path={paths[-1]}",
+                    f"estimator={first_for('likelihoods')}",
+                    *others,
+                ]
         keys = set(map(key_of, typed))
-        implied = ["data=file"] if "data.path" in keys and not keys & {"data", "experiment"} else []
+        implied = [f"data={reader}"] if "data.path" in keys and not keys & {"data", "experiment"} else []
         return [*implied, *map(self._with_experiment_file, typed)]
 
     def _count(self, typed: Sequence[str], multirun: bool) -> int:

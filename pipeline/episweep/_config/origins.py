@@ -1,10 +1,11 @@
-"""forecast.origins: a backtest is one cell per date, each with its own data.as_of."""
+"""forecast.origins: a backtest is one cell per date, which is its data.as_of if the source has one."""
 
 import datetime
 from collections.abc import Mapping
 from typing import Any
 
 from episweep._config.bounded import check_cells
+from episweep._config.registry import registry
 from episweep._errors import ConfigError
 
 _FORMS = "Give a list of dates, or {start:2021-11-22,end:2022-01-31,every:7}."
@@ -14,12 +15,15 @@ def as_of_each_origin(config: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     forecast = config.get("forecast")
     if not isinstance(forecast, Mapping) or forecast.get("origins") is None:
         return [config]
-    if "as_of" not in config["data"] and config["data"].get("name") != "file":
-        raise ConfigError("forecast.origins needs data that can be cut at a date. Use data=file.")
+    cuts_itself = "as_of" in registry().find("data", config["data"]["name"]).defaults()
     if config["data"].get("as_of") is not None:
         raise ConfigError("forecast.origins sets data.as_of for each origin. Leave out one of them.")
     return [
-        {**config, "data": {**config["data"], "as_of": origin}, "forecast": {**forecast, "origins": [origin]}}
+        {
+            **config,
+            "data": {**config["data"], **({"as_of": origin} if cuts_itself else {})},
+            "forecast": {**forecast, "origins": [origin]},
+        }
         for origin in _listed(forecast["origins"])
     ]
 

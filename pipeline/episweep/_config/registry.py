@@ -14,6 +14,7 @@ import pluggy
 
 from episweep._errors import ConfigError
 from episweep._files import source_digest
+from episweep._problem.advice import recommend
 from episweep._problem.outcome import Metric
 from episweep._problem.stages import DataGenerator, Estimator, NoiseModel, Stage
 from episweep._validation import build, default_of
@@ -116,6 +117,7 @@ class Registry:
             self.plugins[group][name] = Plugin(
                 stage, package, version, _code(stage.__module__.partition(".")[0])
             )
+            recommend(name, getattr(stage, "recommended_for", ()))
             return
         self.faults.append(
             f"{getattr(stage, '__name__', stage)} of the plugin package {package} is left out: {fault}."
@@ -157,3 +159,12 @@ def create_estimator(name: str, **options: Any) -> Estimator:
     """An installed estimator, by name, with its options checked."""
     estimator: Estimator = registry().create("estimator", {**options, "name": name})
     return estimator
+
+
+def generators_by_shorthand() -> dict[str, str]:
+    """The first generator that declares a key has it."""
+    declared = [
+        (getattr(plugin.stage, "shorthand", None), name)
+        for name, plugin in registry().plugins["data"].items()
+    ]
+    return {key: name for key, name in reversed(declared) if key}

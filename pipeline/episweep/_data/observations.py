@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from episweep._arrays import Array, FrozenDict, copy_of, read_only, settle
+from episweep._arrays import Array, FrozenDict, copy_of, read_only, set_fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,8 @@ class Observations:
     as_of: the time up to which reports are included, where the source says.
     imported: for a count, each row's further cases that infect others but were not infected here.
     earlier: the counts just before the first row, where the source has some. Totals are differences here.
+    excluded: for a running total, 1 in the rows whose rise is no count of new cases, such as a backlog.
+    is_tidy: whether it is known that there are no missed reports and no backlogs, as in a simulation.
     """
 
     times: Array
@@ -44,6 +46,8 @@ class Observations:
     as_of: float | None = None
     imported: Mapping[str, Array] = field(default_factory=dict)
     earlier: "Observations | None" = None
+    excluded: Mapping[str, Array] = field(default_factory=dict)
+    is_tidy: bool = False
 
     def __post_init__(self) -> None:
         times = read_only(self.times)
@@ -53,7 +57,7 @@ class Observations:
         if not len(periods):
             first = 2 * times[0] - times[1] if times.size > 1 else times[0] - 1
             periods = np.column_stack([np.append(first, times[:-1]), times])
-        settle(
+        set_fields(
             self,
             times=times,
             periods=read_only(periods),
@@ -61,7 +65,7 @@ class Observations:
             values=_columns(self.values, times.shape),
             own_periods=_columns(self.own_periods, (times.size, 2)),
             trials=_columns(self.trials, times.shape),
-            reports=FrozenDict({name: read_only(table) for name, table in self.reports.items()}),
+            reports=FrozenDict({name: read_only(table) for name, table in dict(self.reports).items()}),
             imported=_columns(self.imported, times.shape),
         )
 
@@ -72,7 +76,7 @@ class Observations:
     def with_values(self, values: Mapping[str, ArrayLike]) -> "Observations":
         """Other values at the same times."""
         other = copy_of(self)  # Each replicate does this, so the times are not checked again.
-        settle(other, values=_columns(values, self.times.shape))
+        set_fields(other, values=_columns(values, self.times.shape))
         return other
 
     def rows(self, keep: ArrayLike) -> "Observations":
@@ -80,7 +84,7 @@ class Observations:
         selection = np.asarray(keep)
 
         def kept(columns: Mapping[str, Array]) -> dict[str, Array]:
-            return {name: column[selection] for name, column in columns.items()}
+            return {name: column[selection] for name, column in dict(columns).items()}
 
         return dataclasses.replace(
             self,
@@ -91,6 +95,7 @@ class Observations:
             trials=kept(self.trials),
             reports=kept(self.reports),
             imported=kept(self.imported),
+            excluded=kept(self.excluded),
         )
 
     def date(self, time: float) -> str:

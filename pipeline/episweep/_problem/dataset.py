@@ -25,6 +25,7 @@ class Dataset:
     notes: what the user should know about how the data were read.
     inputs: the data behind the model's inputs, each from `Input.column`.
     streams: how each observable is measured. The runner fills this in.
+    final: from a noise model that delays reports, each count's values once all of them are in.
     """
 
     observations: Observations
@@ -37,6 +38,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     inputs: Mapping[str, Column] = field(default_factory=dict)
     streams: Mapping[str, Stream] = field(default_factory=dict)
+    final: Mapping[str, Array] = field(default_factory=dict)
 
     def stream(self, name: str) -> Stream:
         """How an observable is measured."""

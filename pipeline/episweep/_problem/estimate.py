@@ -1,5 +1,6 @@
 """What an estimator returns."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +8,9 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from episweep._arrays import Array
+from episweep._arrays import Array, set_fields
+from episweep._problem.remarks import NO_MESSAGE, NO_REMARKS, Remark, reconciled
+from episweep._system.quantities import Quantity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +47,7 @@ class Estimate:
     """One fit. Give what the method knows; the runner adds derived quantities, intervals and warnings.
 
     parameters: the estimates by name: the problem's unknowns, and any of the method's own.
-    status, message: anything but "ok" needs a message that names the setting to change.
+    status, message: anything but "ok" needs a message, or a remark, that names the setting to change.
     intervals: 95% intervals. Those left out come from `draws`, else from `covariance`.
     covariance: of `parameters`, in their order. An infinite variance marks what the data cannot determine.
     dof: the degrees of freedom behind `covariance`, for Student's t.
@@ -60,11 +63,13 @@ class Estimate:
     chains: how many chains of equal length `draws` holds, one after the other.
     noise: per observable, a function that draws new values about means of (samples, fitted rows), for the
         predictive band. Without it, they scatter as the residuals do.
+    remarks: its notes and warnings, each with a kind. `message` reads as all of them together.
+    quantities: for parameters of the method's own, what they are: a `Quantity` with a label and a unit.
     """
 
     parameters: Mapping[str, float] = field(default_factory=dict)
     status: Status = "ok"
-    message: str = ""
+    message: str = NO_MESSAGE
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     covariance: Array | None = None
     dof: float = math.inf
@@ -79,6 +84,18 @@ class Estimate:
     times: Mapping[str, float] = field(default_factory=dict)
     chains: int = 1
     noise: Mapping[str, Noise] = field(default_factory=dict)
+    remarks: Sequence[Remark] = NO_REMARKS
+    quantities: Mapping[str, Quantity] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        is_silent = self.message is NO_MESSAGE and self.remarks is NO_REMARKS
+        if not is_silent and isinstance(self.message, str):  # The runner reports any other type.
+            message, remarks = reconciled(self.message, self.remarks)
+            set_fields(self, message=message, remarks=remarks)
+
+    def with_remarks(self, *remarks: Remark) -> "Estimate":
+        """A copy with these remarks after its own."""
+        return dataclasses.replace(self, remarks=[*self.remarks, *remarks]) if remarks else self
 
     @property
     def losses(self) -> Mapping[str, Sequence[float] | Array]:

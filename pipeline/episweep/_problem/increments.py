@@ -40,4 +40,6 @@ def _differences(data: Observations, name: str, t0: float, from_baseline: bool) 
     counts[rows[1:]], begins[rows[1:]] = np.diff(column[rows]), ends[rows[:-1]]
     if from_baseline and rows.size and name in data.baseline and ends[rows[0]] > t0:
         counts[rows[0]], begins[rows[0]] = column[rows[0]] - data.baseline[name], t0
+    if name in data.excluded:
+        counts[data.excluded[name] > 0] = np.nan
     return counts, np.column_stack([begins, ends])

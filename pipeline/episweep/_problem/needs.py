@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from episweep._models.model import derivation_of
+from episweep._problem.advice import methods_for
 from episweep._problem.problem import Problem
 from episweep._system.quantities import Kind
 from episweep._system.streams import Delay, Stream
@@ -20,6 +21,9 @@ class Needs:
     known_window: the lockdown's edges are not among the unknowns.
     model: it simulates or fits the model. False for a method that reads the counts alone.
     regions: it wants all of the data's regions at once, in `fit_regions`.
+    horizon: there are rows to forecast.
+    reports: the data say when the counts were reported. It then gets them as reported, with that triangle.
+    raw_counts: it wants the counts as reported, where any other gets `surveillance.usable_counts`.
 
     A method with one of the first two needs, or with `linear_rates`, is taken to read the data as states and
     to apply the equations itself. It is skipped where streams or inputs would make that wrong.
@@ -32,6 +36,9 @@ class Needs:
     known_window: bool = False
     model: bool = True
     regions: bool = False
+    horizon: bool = False
+    reports: bool = False
+    raw_counts: bool = False
 
 
 def unmet_needs(needs: Needs, problem: Problem) -> str | None:
@@ -44,6 +51,10 @@ def unmet_needs(needs: Needs, problem: Problem) -> str | None:
         return "needs the size of a compartment, but only inflows are observed"
     if needs.incidence and not any(stream.counts for stream in streams.values()):
         return "needs incidence, but no new_X or cum_X is observed"
+    if needs.horizon and problem.horizon is None:
+        return "only forecasts; set forecast.ahead=DAYS, or forecast.days"
+    if needs.reports and not problem.observations.reports:
+        return "needs counts with data.report_time or data.version"
     rates = tuple(name for name in problem.unknowns if name in model.parameters)
     if needs.linear_rates and derivation_of(model).monomials(rates) is None:
         return "needs rates that are linear in products of the unknown parameters"
@@ -57,15 +68,22 @@ def unhonoured(needs: Needs, takes_likelihoods: bool, problem: Problem) -> str |
     streams = list(problem.streams.values())
     for stream in streams:
         is_least_squares = stream.likelihood == "gaussian" and len(streams) == 1 and needs.model
-        if stream.likelihood and not (takes_likelihoods or is_least_squares):
-            return f"cannot honour the {stream.likelihood} likelihood of {stream.name}; use estimator=mle"
+        only_forecasts = needs.horizon and not needs.model
+        if stream.likelihood and not (takes_likelihoods or is_least_squares or only_forecasts):
+            return (
+                f"cannot honour the {stream.likelihood} likelihood of {stream.name}; use "
+                f"{methods_for('likelihoods')}"
+            )
     reads_states = needs.all_compartments or needs.sizes or needs.linear_rates
-    if reads_states or not needs.model:
+    if reads_states or not (needs.model or needs.horizon):
         for stream in streams:
             if not _is_as_it_seems(stream, problem, reads_states):
-                return f"cannot honour how the stream {stream.name} is measured; use estimator=mle"
+                return (
+                    f"cannot honour how the stream {stream.name} is measured; use "
+                    f"{methods_for('likelihoods')}"
+                )
     if reads_states and (forcing := _further_forcing(problem)):
-        return f"cannot honour {forcing}; use estimator=gauss_newton or mle"
+        return f"cannot honour {forcing}; use {methods_for('likelihoods')}"
     return None
 
 

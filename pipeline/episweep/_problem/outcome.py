@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -23,6 +23,9 @@ class Fit:
     estimate: with derived quantities after the estimator's own parameters, and with intervals.
     observations: the noisy data, and then any rows of a forecast, with the values that came later.
     undetermined, on_bound: the unknowns that the data cannot determine, and those that ended on a bound.
+    final: per observable, the value that each row of `observations` had in the end, or NaN where that is not
+        known. It is empty unless there are rows to forecast or late reports. A nowcast of k rows is about the
+        last k rows of `outcome.problem.observations`.
     """
 
     estimate: Estimate
@@ -30,6 +33,7 @@ class Fit:
     seconds: float = 0.0
     undetermined: tuple[str, ...] = ()
     on_bound: tuple[str, ...] = ()
+    final: Mapping[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,11 @@ class Outcome:
 
 @dataclass
 class Metric(Stage, ABC):
-    """Scores a cell."""
+    """Scores a cell: all of its replicates, for one region.
+
+    Required: `name`, and `compute`. Set `needs_truth` to be left out on real data. Override `over_regions`
+    where a score's mean over regions has no meaning.
+    """
 
     needs_truth: ClassVar[bool] = False
 
@@ -75,3 +83,7 @@ class Metric(Stage, ABC):
 
         A sequence with one score per fit (NaN for none) goes to scores.csv, and its mean to metrics.csv.
         """
+
+    def over_regions(self, regions: Sequence[Mapping[str, float]]) -> Mapping[str, float]:
+        """From each region's scores, those of a cell that holds them all. What it leaves out is the mean."""
+        return {}

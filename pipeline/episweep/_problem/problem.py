@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from episweep._arrays import Array, FrozenDict, Mask, copy_of, read_only, settle
+from episweep._arrays import Array, FrozenDict, Mask, copy_of, read_only, set_fields
 from episweep._data.observations import Observations
 from episweep._models.model import Model
 from episweep._problem.bands import simulate_curves
@@ -58,7 +58,7 @@ class Problem:
     def __post_init__(self) -> None:
         bounds = {name: self.bounds[name] for name in sorted(self.bounds, key=self.system.names.index)}
         priors = {name: prior for name, prior in self.priors.items() if name in bounds}
-        settle(
+        set_fields(
             self,
             bounds=FrozenDict(bounds),
             start=FrozenDict(self.start),
@@ -206,7 +206,7 @@ class Problem:
     def _replicate(self, observations: Observations, start: Mapping[str, float]) -> "Problem":
         """The same problem for another draw of the noise, sharing all that does not depend on the values."""
         other = copy_of(self)
-        settle(other, observations=observations, start=FrozenDict(start))
+        set_fields(other, observations=observations, start=FrozenDict(start))
         for derived in ("rows", "observed", "_row_key"):
             vars(other).pop(derived, None)
         return other

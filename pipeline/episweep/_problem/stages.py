@@ -9,6 +9,7 @@ import numpy as np
 from annotated_types import Ge, Lt
 
 from episweep._arrays import Array
+from episweep._problem.advice import Task
 from episweep._problem.dataset import Dataset
 from episweep._problem.estimate import Estimate
 from episweep._problem.needs import Needs, unhonoured, unmet_needs
@@ -26,7 +27,17 @@ class Stage:
 
 @dataclass
 class DataGenerator(Stage, ABC):
-    """Makes a cell's data, before noise."""
+    """Makes a cell's data, before noise.
+
+    Required: `name`, and `generate`. Dataclass fields are its options, as in data.OPTION=VALUE.
+
+    In a backtest, the runner cuts its data at each origin. A source that knows better what was known when,
+    such as one with revisions, declares an option `as_of`, which then gets each origin.
+
+    shorthand: a key that chooses this generator when it is typed, and whose value is its option `path`.
+    """
+
+    shorthand: ClassVar[str | None] = None
 
     @abstractmethod
     def generate(self, system: System, rng: np.random.Generator) -> Dataset:
@@ -54,11 +65,20 @@ class DataGenerator(Stage, ABC):
 
 @dataclass
 class NoiseModel(Stage, ABC):
-    """Makes one replicate from the clean data."""
+    """Makes one replicate from the clean data.
 
-    # Whether a running total gets its noise on its differences, which `information` then describes.
+    Required: `name`, and `apply`, which returns the data set with other values at the same times.
+
+    on_increments: whether a running total gets its noise on its differences, which `information` describes.
+    is_process: whether it makes the epidemic itself random.
+    is_exact: whether it leaves the data as they are.
+    has_reporting_faults: whether it makes missed reports or backlogs. Only then are they looked for.
+    """
+
     on_increments: ClassVar[bool] = False
-    is_process: ClassVar[bool] = False  # Whether it makes the epidemic itself random.
+    is_process: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = False
+    has_reporting_faults: ClassVar[bool] = False
     level: Annotated[float, Ge(0), Lt(float("inf"))] = 0.0
 
     @abstractmethod
@@ -79,20 +99,45 @@ class NoiseModel(Stage, ABC):
 
 @dataclass
 class Estimator(Stage, ABC):
-    """Turns a problem into an estimate."""
+    """Turns a problem into an estimate.
+
+    Required: `name`, and `fit`. Dataclass fields are its options, as in estimator.OPTION=VALUE.
+
+    There are four kinds, told apart by their `needs` and by what their `Estimate` holds:
+
+    - A fit of the model gives `parameters`, with a `covariance` or `draws`. The runner adds intervals, R0,
+      curves and any forecast.
+    - An Rt method has `Needs(incidence=True, model=False)`, and gives `curves={"Rt": Curve(...)}`.
+    - A forecaster has `Needs(horizon=True, model=False)`, and gives `forecast={name: samples}`. Samples are
+      whole paths, (samples, rows of `problem.horizon`), and hold the noise of the reports.
+    - A nowcaster has `Needs(reports=True, model=False)`, and gives `nowcast={name: samples}`. These are the
+      final counts of the last rows, (samples, last rows).
+
+    It gets usable counts: late reports are corrected, and rows without a report are NaN, also at the end.
+    `problem.with_increments()` turns running totals into counts, and a forecast of those is added up again.
+
+    Optional class attributes:
+
+    needs: what it requires. It is skipped elsewhere.
+    takes_likelihoods, takes_priors: whether it fits each stream by its own likelihood, and uses the priors.
+    takes_pooling: whether `fit_regions` honours fit.shared and fit.pooled.
+    is_deterministic: whether its intervals assume that the epidemic follows its equations. The runner then
+        warns of process noise.
+    recommended_for: the tasks for which the runner's advice names it: "likelihoods", "curves",
+        "process_noise", "forecasts", "imported_cases", "pooling" or "draws".
+    tolerance: for `episweep check`, the relative error that it stays within on clean data.
+    check_options: for the check, values of options that have no default.
+    check_settings: overrides for the check's problems, where it cannot work on exact data.
+    """
 
     needs: ClassVar[Needs] = Needs()
-    # Whether it fits each stream by that stream's likelihood, and whether it uses `problem.priors`.
     takes_likelihoods: ClassVar[bool] = False
     takes_priors: ClassVar[bool] = False
-    takes_pooling: ClassVar[bool] = False  # Whether `fit_regions` honours fit.shared and fit.pooled.
-    # Whether its intervals assume that the epidemic follows its equations. The runner then warns of chance.
+    takes_pooling: ClassVar[bool] = False
     is_deterministic: ClassVar[bool] = False
-    # For `episweep check`: the relative error that it stays within on clean data, and values for options
-    # that have no default.
+    recommended_for: ClassVar[tuple[Task, ...]] = ()
     tolerance: ClassVar[float] = 0.01
     check_options: ClassVar[Mapping[str, Any]] = {}
-    # Overrides for the check's problems, where a method cannot work on exact curves of a large population.
     check_settings: ClassVar[str] = ""
 
     @abstractmethod
@@ -112,6 +157,10 @@ class Estimator(Stage, ABC):
 
     def prepare(self, problem: Problem) -> None:
         """Called once per cell before the clock starts: import and compile here."""
+
+    def assumptions(self, problem: Problem) -> Sequence[str]:
+        """Sentences on what its options take as given, for the answer's list of assumptions."""
+        return []
 
     def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]] | None:
         """The function from a vector of unknowns to its cost and gradient, if the method has one."""

@@ -75,6 +75,12 @@ class Record:
         return "forecasts.csv" in (self.files or ())
 
     @property
+    def origin(self) -> Any:
+        """The date or time as of which it knew the data, or None."""
+        origins = self.config["forecast"].get("origins")
+        return origins[0] if origins else self.config["data"].get("as_of")
+
+    @property
     def estimator(self) -> str:
         return str(self.config["estimator"]["name"])
 

@@ -18,7 +18,7 @@ COLUMNS = {
     "results": (
         *("cell", "model", "data", "noise", "noise_level", "lockdown_start", "lockdown_end", "estimator"),
         *("replicate", "status", "message", "parameter", "truth", "estimate", "lower", "upper", "seconds"),
-        *("spread", "region", "date", "version"),
+        *("spread", "region", "date", "version", "remarks"),
     ),
     "metrics": ("cell", "estimator", "metric", "value"),
     "series": (
@@ -36,11 +36,12 @@ COLUMNS = {
         "quantile",
         "value",
         "observed",
+        "end_date",
     ),
 }
 TEXT = (
     *("cell", "model", "data", "noise", "estimator", "status", "message", "parameter", "region", "date"),
-    *("metric", "name", "flag", "version", "origin"),
+    *("metric", "name", "flag", "version", "origin", "remarks", "end_date"),
 )
 OPTIONAL = "forecasts"  # Only some cells have this table, and a study only if one of its cells has.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")

@@ -9,23 +9,28 @@ from typing import Any
 import numpy as np
 
 from episweep._analysis.scenarios import Scenarios
+from episweep._arrays import replaced
 from episweep._config.registry import Plugin, registry
 from episweep._config.settings import Settings
-from episweep._data.completion import completed
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._files import PACKAGE, digest, source_digest
 from episweep._models.declaration import identity
+from episweep._problem.advice import methods_for
 from episweep._problem.dataset import Dataset
 from episweep._problem.needs import unhonoured
 from episweep._problem.outcome import Metric
+from episweep._problem.problem import Problem
+from episweep._problem.remarks import Remark
 from episweep._problem.stages import DataGenerator, Estimator, NoiseModel
 from episweep._runner.guard import FAULTS
-from episweep._setup.cautions import cautions
+from episweep._setup.cautions import SETTINGS, cautions
 from episweep._setup.problems import check_likelihoods, pose
-from episweep._setup.systems import configured_system
+from episweep._setup.systems import as_time, configured_system
 from episweep._validation import build, default_of
 from episweep.stats import UnsuitableData
+from episweep.surveillance._estimation import counts_for
+from episweep.surveillance._periods import known_at
 
 NOISE, GUESS, FIT, GENERATE, SCENARIO = range(5)
 
@@ -48,7 +53,7 @@ class Cell:
         self.config: dict[str, Any] = _identifying(settings)
         for group, stage in (("data", self.generator), ("noise", self.noise), ("estimator", self.estimator)):
             self.config[group] = {"name": stage.name, **_identifying(stage)}
-        if self.noise.name == "none":
+        if self.noise.is_exact:
             self.config["noise"]["level"] = 0.0
         del self.config["output"], self.config["tracking"]
         model = self.config["model"] | {"declaration": identity(settings.model.declaration)}
@@ -60,14 +65,50 @@ class Cell:
         self.scenarios: Scenarios | None = None
 
     @cached_property
-    def dataset(self) -> Dataset:
+    def _generated(self) -> Dataset:
         system = configured_system(self.settings, None)
         dataset = self.generator.generate(system, self.stream(0, GENERATE))
         if not isinstance(dataset, Dataset):
             raise TypeError(f"data={self.generator.name} returned {type(dataset).__name__}, not a Dataset")
+        data = dataset.observations
+        if dataset.truth is not None and not self.noise.has_reporting_faults:
+            data = replaced(data, is_tidy=True)
         return dataclasses.replace(
-            dataset, streams={name: system.stream(name) for name in dataset.observations.values}
+            dataset, observations=data, streams={n: system.stream(n) for n in data.values}
         )
+
+    @cached_property
+    def _cut(self) -> float | None:
+        """The origin of a backtest, where the generator does not cut its own data."""
+        if not self.settings.forecast.origins or "as_of" in self.settings.data:
+            return None
+        return as_time(
+            self.settings.forecast.origins[0], self._generated.observations.origin, "forecast.origins"
+        )
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        whole = self._generated
+        if self._cut is None:
+            return whole
+        data = known_at(whole.observations, self._cut)
+        curves = {name: curve[: data.times.size] for name, curve in whole.true_curves.items()}
+        return dataclasses.replace(whole, observations=data, true_curves=curves)
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(np.isfinite(column).any() for column in self.dataset.observations.values.values())
+
+    def noisy(self, replicate: int) -> tuple[Observations, Observations]:
+        """A replicate's data as known at the origin, and the final values, which no estimator gets."""
+        drawn = self.noise.apply(self._generated, self.stream(replicate, NOISE))
+        data = final = drawn.observations
+        if data.reports:
+            unfinished = {
+                n: np.where(np.isnan(x[:, -1]), np.nan, data.values[n]) for n, x in data.reports.items()
+            }
+            final = data.with_values({**data.values, **unfinished, **drawn.final})
+        return data if self._cut is None else known_at(data, self._cut), self.hindsight or final
 
     @cached_property
     def hindsight(self) -> Observations | None:
@@ -88,41 +129,50 @@ class Cell:
         dataset, estimator = self.dataset, self.estimator
         system = configured_system(self.settings, dataset)
         self.noise.check(dataset)
+        self.cautions: list[Remark] = []
+        self.warns_of_process_noise = False
+        if self.is_empty:  # Among many regions, that is no fault of the command.
+            self.problem = Problem(system, dataset.observations, {})
+            self.unmet: str | None = "has no values to work on"
+            return
         clean = pose(self.settings, system, dataset, estimator.needs.model)
         # `unmet` and `prepare` get this problem, and must not see the data without their noise.
-        self.problem = dataclasses.replace(
-            clean, observations=self.shown(self._first_noisy(clean.observations))
-        )
+        self.problem = dataclasses.replace(clean, observations=self._first_noisy(clean.observations))
         is_simulated = dataset.truth is not None
-        check_likelihoods(self.problem, is_exact=is_simulated and self.noise.name == "none")
+        check_likelihoods(self.problem, is_exact=is_simulated and self.noise.is_exact)
         if estimator.needs.model and not (self.problem.unknowns or estimator.takes_likelihoods):
             raise ConfigError(
                 "Every parameter is fixed, so there is nothing to estimate. "
                 "Remove one from fit.fixed, or use "
-                "estimator=mle to evaluate the model."
+                f"{methods_for('likelihoods')} to evaluate the model."
             )
         self.cautions = cautions(self.problem, self.settings, is_simulated) if estimator.needs.model else []
         if any(self.settings.fit.priors.values()) and not estimator.takes_priors:
-            self.cautions.append(f"{estimator.name} takes no priors, so fit.priors has no effect")
+            self.cautions.append(
+                Remark(SETTINGS, f"{estimator.name} takes no priors, so fit.priors has no effect")
+            )
         if wanted := {name: changes for name, changes in self.settings.scenarios.items() if changes}:
             if estimator.needs.model:
                 self.scenarios = Scenarios(self.problem, wanted)
             else:
-                self.cautions.append(f"{estimator.name} fits no model, so it gives no scenarios")
-        self.fears_chance = estimator.is_deterministic and (self.noise.is_process or not is_simulated)
+                self.cautions.append(
+                    Remark(SETTINGS, f"{estimator.name} fits no model, so it gives no scenarios")
+                )
+        self.warns_of_process_noise = estimator.is_deterministic and (
+            self.noise.is_process or not is_simulated
+        )
         ignored = unhonoured(estimator.needs, estimator.takes_likelihoods, self.problem)
         try:
-            self.unmet = ignored or estimator.unmet(self.problem)
+            self.unmet = ignored or estimator.unmet(counts_for(estimator, self.problem).problem)
         except UnsuitableData:  # Each replicate's fit says so, if its own data are.
             self.unmet = None
-
-    def shown(self, observations: Observations) -> Observations:
-        """What the estimator gets. One that reads the counts alone deals with late reports itself."""
-        return completed(observations) if self.estimator.needs.model else observations
+        has_cases = any(np.nan_to_num(column).any() for column in self.problem.observations.values.values())
+        if not (has_cases or is_simulated or estimator.needs.horizon or self.unmet):
+            self.unmet = "needs cases, but every value is 0"
 
     def _first_noisy(self, clean: Observations) -> Observations:
         try:
-            noisy = self.noise.apply(self.dataset, self.stream(0, NOISE)).observations
+            noisy = self.noisy(0)[0]
         except FAULTS:  # It recurs in that replicate, and is recorded there.
             return clean.with_values({name: 0 * column for name, column in clean.values.items()})
         if noisy.reports and self.settings.forecast.days:

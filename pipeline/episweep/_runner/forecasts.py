@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episweep._arrays import Array
-from episweep._data.horizon import values_at
 from episweep._problem.outcome import Fit
+from episweep._problem.problem import Problem
 from episweep._runner.cell import Cell
+from episweep.surveillance import QUANTILE_LEVELS, usable_counts, weighted_interval_score
 
-QUANTILES = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)  # Those of the forecast hubs.
-_LOWER_95 = QUANTILES.index(0.025)
+_LOWER_95 = QUANTILE_LEVELS.index(0.025)
 
 
 class Target(NamedTuple):
@@ -19,33 +19,37 @@ class Target(NamedTuple):
     quantiles: Array
     observed: float
     is_past: bool
+    end_date: str
 
     def rows(self) -> Iterator[list[Any]]:
-        for level, value in zip(QUANTILES, self.quantiles.tolist(), strict=True):
-            yield [*self.where, level, value, self.observed]
+        for level, value in zip(QUANTILE_LEVELS, self.quantiles.tolist(), strict=True):
+            yield [*self.where, level, value, self.observed, self.end_date]
 
 
 def nowcast_scores(targets: Sequence[Target]) -> dict[str, float]:
-    """Only the whole file knows a nowcast's outcome, and a metric does not get that."""
+    """Of the targets as the settings ask for them, which may be sums and reach further back."""
     scored = [target for target in targets if target.is_past and np.isfinite(target.observed)]
     if not scored:
         return {}
-    errors = np.array([target.quantiles - target.observed for target in scored])
+    quantiles, observed = np.array([t.quantiles for t in scored]).T, np.array([t.observed for t in scored])
+    is_inside = (quantiles[_LOWER_95] <= observed) & (observed <= quantiles[-1 - _LOWER_95])
     return {
-        "nowcast_wis": float(2 * np.mean(((errors > 0) - np.array(QUANTILES)) * errors)),
-        "nowcast_coverage_95": float(np.mean((errors[:, _LOWER_95] <= 0) & (errors[:, -1 - _LOWER_95] >= 0))),
+        "nowcast_wis": float(weighted_interval_score(quantiles, observed).mean()),
+        "nowcast_coverage_95": float(is_inside.mean()),
     }
 
 
-def forecast_targets(cell: Cell, fit: Fit) -> Iterator[Target]:
+def forecast_targets(cell: Cell, problem: Problem, fit: Fit) -> Iterator[Target]:
     data, estimate, settings = fit.observations, fit.estimate, cell.settings.forecast
     seen = cell.problem.observations.times.size
     origin = float(data.times[seen - 1]) if data.as_of is None or settings.days else data.as_of
+    usable = usable_counts(problem).problem.observations
     for name in dict.fromkeys([*estimate.nowcast, *estimate.forecast]):
         last, ahead = estimate.nowcast.get(name), estimate.forecast.get(name)
         parts = [np.asarray(part) for part in (last, ahead) if part is not None]
         count = min(map(len, parts))
-        known = data.values[name][: seen - (0 if last is None else np.shape(last)[1])]
+        past = data.values[name] if last is not None else usable.values[name]
+        known = past[: seen - (0 if last is None else np.shape(last)[1])]
         times = data.times[: known.size + sum(part.shape[1] for part in parts)]
         earliest = times[min(known.size, times.size - 1)]
         if last is not None and settings.behind is not None:
@@ -54,12 +58,12 @@ def forecast_targets(cell: Cell, fit: Fit) -> Iterator[Target]:
         days = settings.sum_days if stream.counts and not stream.is_total else None
         skipped = min(int(np.searchsorted(times, earliest - (days or 0))), known.size)
         paths = np.hstack([np.tile(known[skipped:], (count, 1)), *(part[:count] for part in parts)])
-        final = _final_values(cell, fit, name)
+        final, (begins, ends) = fit.final.get(name, data.values[name]), data.periods_of(name).T
         for row in np.flatnonzero(times >= earliest).tolist():
-            first = row if days is None else int(np.searchsorted(times, times[row] - days, side="right"))
-            if days is not None and data.periods[first, 0] > times[row] - days:
+            first = row if days is None else int(np.searchsorted(ends, ends[row] - days, side="right"))
+            if days is not None and begins[first] > ends[row] - days:
                 continue  # The data begin within this sum.
-            values = np.quantile(paths[:, first - skipped : row + 1 - skipped].sum(axis=1), QUANTILES)
+            values = np.quantile(paths[:, first - skipped : row + 1 - skipped].sum(axis=1), QUANTILE_LEVELS)
             where = [
                 cell.dataset.region,
                 name,
@@ -67,16 +71,5 @@ def forecast_targets(cell: Cell, fit: Fit) -> Iterator[Target]:
                 times[row],
                 data.date(times[row]),
             ]
-            yield Target(where, values, final[first : row + 1].sum(), is_past=row < seen)
-
-
-def _final_values(cell: Cell, fit: Fit, name: str) -> Array:
-    """What the whole file holds for the fit's rows."""
-    data, later = fit.observations, cell.hindsight
-    if later is None:
-        return (
-            np.where(np.isnan(data.reports[name][:, -1]), np.nan, data.values[name])
-            if name in data.reports
-            else data.values[name]
-        )
-    return values_at(later, name, data)
+            end = data.date(ends[row] if stream.counts else times[row])
+            yield Target(where, values, final[first : row + 1].sum(), row < seen, end)

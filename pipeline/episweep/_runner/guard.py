@@ -6,8 +6,10 @@ import re
 import signal
 import threading
 import time
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from types import FrameType
 from typing import Any, get_args
 
 import numpy as np
@@ -40,7 +42,10 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         yield
         return
 
-    def expire(*_: object) -> None:
+    def expire(_: object = None, frame: FrameType | None = None) -> None:
+        # An exception inside the compiler frees its memory twice. The timer comes again.
+        if frame and any(_is_compiling(each) for each, _ in traceback.walk_stack(frame)):
+            return
         raise TimeLimit(f"stopped at the time limit of {seconds:g} s; raise fit.time_limit")
 
     alarm = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
@@ -61,6 +66,10 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         expire()
 
 
+def _is_compiling(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).startswith(("llvmlite.", "numba.core."))
+
+
 def checked(estimate: Any, problem: Problem) -> Estimate:
     """The estimate, if its parts have the promised types and shapes and its numbers are finite."""
     if not isinstance(estimate, Estimate):
@@ -72,9 +81,9 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
     if (
         estimate.status == "ok"
         and problem.unknowns
-        and not (estimate.parameters or estimate.curves or estimate.forecast)
+        and not (estimate.parameters or estimate.curves or estimate.forecast or estimate.nowcast)
     ):
-        raise ValueError("the estimate has neither parameters nor curves")
+        raise ValueError("the estimate has neither parameters nor curves, and no forecast or nowcast")
     for name, value in estimate.parameters.items():
         if not math.isfinite(value):
             raise ValueError(f"the estimate of {name} is {'NaN' if math.isnan(value) else value}")
@@ -106,6 +115,8 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
     for name, samples in estimate.forecast.items():
         if np.shape(samples)[1:] != (horizon,):
             raise ValueError(f"the forecast of {name} must have shape (samples, {horizon})")
+        if name not in (*problem.streams, *(s.increments for s in problem.streams.values() if s.is_total)):
+            raise ValueError(f"the forecast {name} must be of an observable: {', '.join(problem.streams)}")
     if not (isinstance(estimate.chains, int) and estimate.chains > 0) or any(
         len(draws) % estimate.chains for draws in estimate.draws.values()
     ):
@@ -114,6 +125,11 @@ def checked(estimate: Any, problem: Problem) -> Estimate:
         rows = problem.observations.times.size
         if name not in problem.observations.values or np.ndim(samples) != 2 or np.shape(samples)[1] > rows:
             raise ValueError(f"the nowcast {name} must be of an observable, with shape (samples, last rows)")
+    for name, samples in (*estimate.forecast.items(), *estimate.nowcast.items()):
+        if estimate.status == "ok" and not (len(samples) and np.isfinite(samples).all()):
+            raise ValueError(
+                f"the samples of {name} are missing or NaN; usable counts are NaN where unreported"
+            )
     for name in estimate.figures:
         check_figure_name(name)
     for name, value in (*estimate.diagnostics.items(), *estimate.spread.items(), *estimate.times.items()):

@@ -8,6 +8,7 @@ from typing import Any
 
 from episweep._errors import ConfigError
 from episweep._files import digest
+from episweep._problem.advice import methods_for
 from episweep._problem.dataset import Dataset
 from episweep._runner.cell import Cell
 
@@ -55,6 +56,10 @@ class JointCell(Cell):
         )
         return dataclasses.replace(self.members[0].dataset, region="", notes=tuple(notes))
 
+    @property
+    def is_empty(self) -> bool:
+        return all(member.is_empty for member in self.members)
+
     @cached_property
     def data_hash(self) -> str:
         return digest([(member.dataset.region, member.data_hash) for member in self.members])
@@ -64,14 +69,15 @@ class JointCell(Cell):
             with _naming(member):
                 member.check()
             if self.coupled and not self.estimator.takes_pooling:
-                member.unmet = "cannot fit regions jointly; use estimator=mle, kalman or nuts"
-        self.problem, self.cautions, self.fears_chance = self.members[0].problem, [], False
-        self.unmet = self.members[0].unmet if all(member.unmet for member in self.members) else None
+                member.unmet = f"cannot fit regions jointly; use {methods_for('pooling')}"
+        leader = next((member for member in self.members if not member.unmet), self.members[0])
+        self.problem, self.cautions, self.warns_of_process_noise = leader.problem, [], False
+        self.unmet = leader.unmet
         if self.coupled and not self.unmet:
             self._check_coupled()
 
     def _check_coupled(self) -> None:
-        origins = {member.problem.observations.origin for member in self.members}
+        origins = {member.problem.observations.origin for member in self.members if not member.unmet}
         for name in self.coupled:
             if self.coupled.count(name) > 1:
                 raise ConfigError(f"{name} is named twice in fit.shared and fit.pooled. Keep one.")

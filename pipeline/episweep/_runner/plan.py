@@ -79,6 +79,8 @@ def make_plan(
             except FAULTS:
                 pass  # A plugin's fault. It recurs when the cell runs, and is recorded then.
     settings, composed = first
+    if all(hasattr(cell, "unmet") and cell.is_empty for cell in cells.values()):
+        raise ConfigError("What is observed has no values in these rows. Check data.observe and data.region.")
     name = composed.hydra.runtime.choices.get("experiment") or Path(str(settings.data.get("path") or "")).stem
     name = name or settings.model.declaration.get("name", "model")
     folder = Folder(settings.output or new_output())
@@ -102,7 +104,7 @@ def make_plan(
 
 def _noise_warnings(overrides: Sequence[str], cells: Iterable[Cell]) -> list[str]:
     typed = set(map(key_of, overrides))
-    levels = {cell.noise.name: cell.noise.level for cell in cells if cell.noise.name != "none"}
+    levels = {cell.noise.name: cell.noise.level for cell in cells if not cell.noise.is_exact}
     if "noise.level" in typed:
         return (
             []

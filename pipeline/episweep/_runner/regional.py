@@ -2,21 +2,30 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from episweep._analysis.inference import Inference
-from episweep._arrays import settle
+from episweep._arrays import replaced
 from episweep._problem.estimate import Estimate
-from episweep._problem.outcome import Fit
+from episweep._problem.outcome import Fit, Metric
+from episweep._problem.problem import Problem
 from episweep._problem.regions import COMMON, Regions
 from episweep._runner.cell import FIT, Cell
+from episweep._runner.finishing import finish
 from episweep._runner.guard import FAULTS, checked, time_limit
 from episweep._runner.joint import JointCell
-from episweep._runner.replicates import blank, finish, pose_replicate, prepare, quietly, run_cell
+from episweep._runner.replicates import (
+    blank,
+    pose_replicate,
+    prepare,
+    run_cell,
+    single_threaded_without_warnings,
+)
 from episweep._runner.scoring import Scored, add_metrics
 from episweep.stats import UnsuitableData
+from episweep.surveillance._estimation import on_usable_counts, with_forecast
 
 
 def run_joint(cell: JointCell, advance: Callable[[], object] = lambda: None) -> Scored:
@@ -31,11 +40,11 @@ def run_joint(cell: JointCell, advance: Callable[[], object] = lambda: None) -> 
             fits.append(Fit(_overall(own), cell.dataset.observations, sum(fit.seconds for fit in own)))
             advance()
     else:
-        with quietly():
+        with single_threaded_without_warnings():
             refusal = prepare(next(member for member in cell.members if not member.unmet), whole)
-        with quietly():  # Anew, for the libraries that `prepare` has imported.
+        with single_threaded_without_warnings():  # Anew, for the libraries that `prepare` has imported.
             _run_together(cell, whole, fits, refusal, advance)
-    _add_up(whole)
+    _add_up(whole, cell.metrics)
     return whole
 
 
@@ -63,40 +72,44 @@ def _fit(
 ) -> Fit:
     """Adds a fit to each of `parts`, and returns the common one. `common` is given if none can be made."""
     seconds, found, settings = 0.0, {}, cell.settings.fit
-    data = {member: member.dataset.observations for member in parts}
+    unfitted = {member: Fit(Estimate(), member.dataset.observations) for member in parts}
+
+    def fit_all(given: Mapping[str, Problem], rng: np.random.Generator) -> Mapping[str, Estimate]:
+        nonlocal seconds
+        regions, began = Regions(given, tuple(settings.shared), tuple(settings.pooled)), time.perf_counter()
+        with time_limit(settings.time_limit):
+            estimates = cell.estimator.fit_regions(regions, rng)
+        seconds = time.perf_counter() - began
+        if not isinstance(estimates, Mapping) or not given.keys() <= estimates.keys():
+            raise TypeError("fit_regions() must return an Estimate for each region, by its name")
+        return estimates
+
     try:
         if common is None:
-            posed = {member: pose_replicate(member, replicate) for member in parts}
-            data = {member: observations for member, (_, observations) in posed.items()}
-            problems = {member.dataset.region: problem for member, (problem, _) in posed.items()}
-            regions, began = (
-                Regions(problems, tuple(settings.shared), tuple(settings.pooled)),
-                time.perf_counter(),
-            )
-            with time_limit(settings.time_limit):
-                estimates = cell.estimator.fit_regions(regions, cell.stream(replicate, FIT))
-            seconds = time.perf_counter() - began
-            if not isinstance(estimates, Mapping) or not problems.keys() <= estimates.keys():
-                raise TypeError("fit_regions() must return an Estimate for each region, by its name")
-            for member, (problem, observations) in posed.items():
-                estimate = estimates[member.dataset.region]
-                found[member] = finish(
-                    member, replicate, problem, estimate, inferences[member], observations, seconds
-                )
+            problems, rng = {}, cell.stream(replicate, FIT)
+            for member in parts:
+                problems[member.dataset.region], unfitted[member] = pose_replicate(member, replicate)
+            counts, estimates = on_usable_counts(cell.estimator, problems, fit_all, rng)
+            for member, scored in parts.items():
+                region = member.dataset.region
+                problem, given = problems[region], counts[region].problem
+                estimate = with_forecast(problem, counts[region], checked(estimates[region], problem), rng)
+                fit = replaced(unfitted[member], estimate=estimate, seconds=seconds)
+                found[member] = finish(member, replicate, given, fit, inferences[member])
                 if replicate == 0:
-                    parts[member].outcome = dataclasses.replace(parts[member].outcome, problem=problem)
+                    scored.outcome = dataclasses.replace(scored.outcome, problem=given)
             common = _common(cell, replicate, estimates.get(COMMON), list(found.values()))
     except UnsuitableData as reason:
         common, found = Estimate(status="failed", message=str(reason)), {}
     except FAULTS as error:
         common, found = Estimate(status="failed", message=whole.note_fault("", error)), {}
     for member, scored in parts.items():
-        fit = found.get(member) or Fit(common, data[member], seconds)
+        fit = found.get(member) or replaced(unfitted[member], estimate=common, seconds=seconds)
         # With these, the metrics score what is common too.
-        for part in ("parameters", "intervals", "diagnostics"):
-            settle(fit.estimate, **{part: {**getattr(fit.estimate, part), **getattr(common, part)}})
+        shared = ("parameters", "intervals", "diagnostics")
+        both = {part: {**getattr(fit.estimate, part), **getattr(common, part)} for part in shared}
         assert isinstance(scored.outcome.fits, list)
-        scored.outcome.fits.append(fit)
+        scored.outcome.fits.append(replaced(fit, estimate=replaced(fit.estimate, **both)))
     return Fit(common, cell.dataset.observations, seconds)
 
 
@@ -106,8 +119,11 @@ def _common(cell: JointCell, replicate: int, given: Estimate | None, own: list[F
     common = checked(given, cell.problem)
     ends = {name: np.quantile(x, [0.025, 0.975]).tolist() for name, x in common.draws.items()}
     intervals = {name: (low, high) for name, (low, high) in ends.items()} | dict(common.intervals)
-    draws = common.draws if replicate == 0 else {}
-    return dataclasses.replace(common, intervals=intervals, draws=draws)
+    draws, quantities = (
+        common.draws if replicate == 0 else {},
+        {**own[0].estimate.quantities, **common.quantities},
+    )
+    return replaced(common, intervals=intervals, draws=draws, quantities=quantities)
 
 
 def _overall(fits: list[Fit]) -> Estimate:
@@ -115,16 +131,16 @@ def _overall(fits: list[Fit]) -> Estimate:
     return Estimate(status=next(s for s in ("ok", "not_converged", "failed", "skipped") if s in statuses))
 
 
-def _add_up(whole: Scored) -> None:
-    """The cell's metrics are means over its regions."""
+def _add_up(whole: Scored, metrics: Sequence[Metric]) -> None:
+    """The cell's metrics are means over its regions, unless the metric says otherwise."""
     parts = [scored for _, scored in whole.regions]
     for name in dict.fromkeys(name for part in parts for name in part.metrics):
-        values = np.array([part.metrics[name] for part in parts if name in part.metrics])
-        is_root = name.startswith("rmse.")
-        whole.metrics[name] = float(np.sqrt(np.mean(values**2)) if is_root else values.mean())
-    if whole.metrics.get("wis_baseline"):
-        whole.metrics["relative_wis"] = whole.metrics["wis"] / whole.metrics["wis_baseline"]
-        whole.metrics["forecast_targets"] = sum(part.metrics.get("forecast_targets", 0.0) for part in parts)
+        whole.metrics[name] = float(np.mean([part.metrics[name] for part in parts if name in part.metrics]))
+    for metric in metrics:
+        try:
+            whole.metrics |= metric.over_regions([part.metrics for part in parts])
+        except FAULTS as error:
+            whole.note_fault(f"metric {metric.name}", error)
     if "seconds" in whole.metrics:
         whole.metrics["seconds"] = float(np.mean([fit.seconds for fit in whole.outcome.fits]))
     for name in dict.fromkeys(name for part in parts for name in part.scores):

@@ -4,34 +4,32 @@ import dataclasses
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from episweep._analysis import chance
 from episweep._analysis.inference import Inference
-from episweep._analysis.residuals import MISFIT, worst_miss
 from episweep._analysis.truth import true_values
-from episweep._arrays import settle
-from episweep._data.horizon import extended
+from episweep._arrays import Array, replaced
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Estimate
 from episweep._problem.incumbent import RUNNING, Incumbent
 from episweep._problem.outcome import Fit, Outcome
 from episweep._problem.problem import Problem, replicate_of
-from episweep._runner.cell import FIT, GUESS, NOISE, SCENARIO, Cell
+from episweep._runner.cell import FIT, GUESS, Cell
+from episweep._runner.finishing import finish
 from episweep._runner.guard import FAULTS, TimeLimit, checked, time_limit
 from episweep._runner.scoring import Scored, add_metrics
-from episweep._views.digits import rounded
 from episweep.stats import UnsuitableData
+from episweep.surveillance._estimation import counts_for, on_usable_counts, with_forecast
+from episweep.surveillance._periods import extended, values_at
 
 _WARM_UP_TOLERANCE = 1e-3
-_MODEL_MISSES = "a delay, a ramp or another phase may be missing"
-_DIFFERENCES_MISS = "this method fits the changes from row to row, and gauss_newton the curve itself"
-_NO_FORECAST = "this fit gives no forecast (use estimator=ensemble)"
+_ONLY = "only"  # The name of a single region.
+_NOTHING = Estimate(status="failed")
 
 
 def run_cell(cell: Cell, advance: Callable[[], object] = lambda: None) -> Scored:
@@ -39,9 +37,9 @@ def run_cell(cell: Cell, advance: Callable[[], object] = lambda: None) -> Scored
     scored = blank(cell, inference)  # 1. The data generator's data, and the task that they pose.
     fits = scored.outcome.fits
     assert isinstance(fits, list)
-    with quietly():
+    with single_threaded_without_warnings():
         refusal = prepare(cell, scored)
-    with quietly():  # Anew, for the libraries that `prepare` has imported.
+    with single_threaded_without_warnings():  # Anew, for the libraries that `prepare` has imported.
         for replicate in range(cell.settings.replicates):
             fits.append(
                 Fit(refusal, cell.dataset.observations)
@@ -67,7 +65,7 @@ def blank(cell: Cell, inference: Inference) -> Scored:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def single_threaded_without_warnings() -> Iterator[None]:
     """Also with one thread, so that results do not depend on the launcher and workers share the cores."""
     with (
         warnings.catch_warnings(),
@@ -85,22 +83,31 @@ def _thread_pools(modules: int) -> ThreadpoolController:
 
 
 def _fit(cell: Cell, replicate: int, inference: Inference, scored: Scored) -> Fit:
-    observations, seconds, stage = cell.dataset.observations, 0.0, f"noise={cell.noise.name}"
-    try:
-        problem, observations = pose_replicate(cell, replicate)  # 2. The noise model.
-        stage = ""
-        if replicate == 0:
-            scored.outcome = dataclasses.replace(scored.outcome, problem=problem)
-        rng, began = cell.stream(replicate, FIT), time.perf_counter()
+    unfitted, stage = Fit(_NOTHING, cell.dataset.observations), f"noise={cell.noise.name}"
+    seconds = 0.0
+
+    def fit(given: Mapping[str, Problem], rng: np.random.Generator) -> dict[str, Estimate]:
+        nonlocal seconds
+        began = time.perf_counter()
         try:
-            estimate = _within_the_limit(cell, problem, rng)  # 3. The estimator.
+            return {_ONLY: _within_the_limit(cell, given[_ONLY], rng)}
         finally:
             seconds = time.perf_counter() - began
-        return finish(cell, replicate, problem, estimate, inference, observations, seconds)
+
+    try:
+        problem, unfitted = pose_replicate(cell, replicate)  # 2. The noise model.
+        stage, rng = "", cell.stream(replicate, FIT)
+        counts, found = on_usable_counts(cell.estimator, {_ONLY: problem}, fit, rng)  # 3. The estimator.
+        if replicate == 0:
+            scored.outcome = dataclasses.replace(scored.outcome, problem=counts[_ONLY].problem)
+        estimate = with_forecast(problem, counts[_ONLY], checked(found[_ONLY], problem), rng)
+        fitted = replaced(unfitted, estimate=estimate, seconds=seconds)
+        return finish(cell, replicate, counts[_ONLY].problem, fitted, inference)
     except UnsuitableData as reason:
-        return Fit(Estimate(status="failed", message=str(reason)), observations, seconds)
+        message = str(reason)
     except FAULTS as error:
-        return Fit(Estimate(status="failed", message=scored.note_fault(stage, error)), observations, seconds)
+        message = scored.note_fault(stage, error)
+    return replaced(unfitted, estimate=Estimate(status="failed", message=message), seconds=seconds)
 
 
 def _within_the_limit(cell: Cell, problem: Problem, rng: np.random.Generator) -> Estimate:
@@ -118,72 +125,31 @@ def _within_the_limit(cell: Cell, problem: Problem, rng: np.random.Generator) ->
         RUNNING.reset(token)
 
 
-def finish(
-    cell: Cell,
-    replicate: int,
-    problem: Problem,
-    estimate: Estimate,
-    inference: Inference,
-    observations: Observations,
-    seconds: float,
-) -> Fit:
-    """Checks what the estimator returned, and adds derived quantities, intervals and warnings."""
-    estimate, is_written = checked(estimate, problem), replicate < max(cell.settings.series_replicates, 1)
-    if cell.cautions:
-        estimate = dataclasses.replace(
-            estimate, message="; ".join(filter(None, [*cell.cautions, estimate.message]))
-        )
-    estimate, undetermined, on_bound = inference.complete(estimate)
-    if cell.fears_chance and chance.is_too_sure(problem, estimate, cell.estimator.takes_likelihoods):
-        settle(estimate, message="; ".join(filter(None, [estimate.message, chance.REMARK])))
-    # A quick method's thousands of replicates rely on its own test of the residuals.
-    if cell.estimator.needs.model and (is_written or cell.estimator.takes_likelihoods):
-        _name_a_misfit(cell, problem, estimate)
-    if cell.scenarios:
-        keeps_curves = replicate < cell.settings.series_replicates
-        estimate = cell.scenarios.added_to(estimate, cell.stream(replicate, SCENARIO), keeps_curves)
-    if cell.settings.forecast.ahead and estimate.status == "ok" and not estimate.forecast:
-        settle(estimate, message="; ".join(filter(None, [estimate.message, _NO_FORECAST])))
-    if not is_written:
-        settle(estimate, draws={}, nowcast={}, traces={}, figures={}, noise={})  # These are large.
-    return Fit(estimate, observations, seconds, undetermined, on_bound)
-
-
-def _name_a_misfit(cell: Cell, problem: Problem, estimate: Estimate) -> None:
-    if estimate.status != "ok" or not (miss := worst_miss(problem, estimate)):
-        return
-    remark = f"{MISFIT} {miss.name}"
-    # The details would keep the remarks of replicates and regions from being counted together.
-    if cell.settings.replicates == 1 and not cell.is_a_member:
-        begin, end = (problem.observations.date(time) or f"time {time:g}" for time in (miss.begin, miss.end))
-        cause = _DIFFERENCES_MISS if cell.estimator.needs.linear_rates else _MODEL_MISSES
-        remark += (
-            f": from {begin} to {end} it averages {rounded(miss.fitted, is_prose=True)} where the data "
-            f"average {rounded(miss.observed, is_prose=True)} ({cause})"
-        )
-    settle(estimate, message="; ".join(filter(None, [remark, estimate.message])))
-
-
-def pose_replicate(cell: Cell, replicate: int) -> tuple[Problem, Observations]:
-    """The replicate's problem, and its noisy data with any rows that are held out."""
-    base = cell.problem
-    noisy = cell.noise.apply(cell.dataset, cell.stream(replicate, NOISE)).observations
+def pose_replicate(cell: Cell, replicate: int) -> tuple[Problem, Fit]:
+    """The replicate's problem with its counts as reported, and its fit as far as the data go."""
+    base, (noisy, later) = cell.problem, cell.noisy(replicate)
     seen = noisy if base.horizon is None else noisy.rows(np.arange(base.observations.times.size))
     guess = cell.generator.guess(cell.dataset, cell.stream(replicate, GUESS))
     start = {
         name: min(max(guess[name], low), high) for name, (low, high) in base.bounds.items() if name in guess
     }
+
+    def final_values(rows: Observations) -> dict[str, Array]:
+        streams = base.streams.items()
+        return {name: values_at(later, name, rows, s.counts and not s.is_total) for name, s in streams}
+
     if base.horizon is not None and cell.settings.forecast.ahead:
-        noisy = extended(noisy, base.horizon, cell.hindsight)
-    return replicate_of(base, cell.shown(seen), start | dict(base.start)), noisy
+        noisy = extended(noisy, base.horizon, final_values(base.horizon))
+    final = final_values(noisy) if base.horizon is not None or noisy.reports else {}
+    return replicate_of(base, seen, start | dict(base.start)), Fit(_NOTHING, noisy, final=final)
 
 
 def prepare(cell: Cell, scored: Scored) -> Estimate | None:
     """Compile and import before the clock starts. Returns what every replicate gets if none can be fitted."""
     if cell.unmet:
         return Estimate(status="skipped", message=f"{cell.estimator.name} {cell.unmet}")
-    problem = cell.problem
     try:
+        problem = counts_for(cell.estimator, cell.problem).problem
         if cell.estimator.needs.model:
             middle = np.array([np.mean(limits) for limits in problem.search_ranges.values()])
             problem.predict(middle[None, :], _WARM_UP_TOLERANCE)

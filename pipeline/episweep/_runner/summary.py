@@ -16,13 +16,14 @@ from episweep._results.record import Record
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS
 from episweep._runner.scoring import Scored
+from episweep._system.quantities import Kind, Quantity
 from episweep._views.answers import answers, regional_answers
 from episweep._views.assumptions import assumptions
-from episweep._views.labels import label_of
+from episweep._views.labels import unit_of
 
 NO_INTERVAL = (math.nan, math.nan)
 _REGIONS_NAMED = 4
-_MOST_MESSAGES = 5
+_MOST_MESSAGES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ def note_status(cell: Cell, scored: Scored, record: Record) -> None:
         status for status in ("ok", "not_converged", "failed", "skipped") if status in record.statuses
     )
     record.status = "failed" if scored.faults else usual
-    messages = Counter(fit.estimate.message for fit in scored.outcome.fits if fit.estimate.message)
+    messages = Counter(str(remark) for fit in scored.outcome.fits for remark in fit.estimate.remarks)
     record.messages = (
         dict.fromkeys(scored.faults, 1)
         | dict(messages.most_common(_MOST_MESSAGES))
@@ -93,7 +94,7 @@ def column_names(cell: Cell) -> dict[str, str]:
 def _put_into_words(cell: Cell, scored: Scored, record: Record, firsts: Mapping[str, FirstFit]) -> None:
     columns = column_names(cell)
     if scored.regions:
-        remarks = " ".join(part.outcome.fits[0].estimate.message for _, part in scored.regions)
+        remarks = {m.dataset.region: part.outcome.fits[0].estimate.remarks for m, part in scored.regions}
         record.answers = regional_answers(scored.outcome, record.summary, record.regions, remarks)
     else:
         record.answers = answers(scored.outcome, record.summary, firsts[record.region].curves, columns)
@@ -108,10 +109,9 @@ def _regional_messages(cell: Cell, scored: Scored) -> dict[str, int]:
     """Each remark of the first replicate once, with the regions that it is about."""
     about: dict[str, list[str]] = {}
     for member, part in scored.regions:
-        message = part.outcome.fits[0].estimate.message
-        if message and message != scored.outcome.fits[0].estimate.message:
-            for remark in [message] if member.unmet else message.split("; "):
-                about.setdefault(remark, []).append(member.dataset.region)
+        for remark in part.outcome.fits[0].estimate.remarks:
+            if remark not in scored.outcome.fits[0].estimate.remarks:
+                about.setdefault(str(remark), []).append(member.dataset.region)
 
     def where(regions: list[str]) -> str:
         if len(regions) == len(scored.regions):
@@ -128,12 +128,13 @@ def date_of(outcome: Outcome, estimate: Estimate, name: str, value: float) -> st
     """Of a quantity that is a time, or that describes one moment."""
     if name in estimate.times:
         return outcome.dataset.observations.date(estimate.times[name])
-    return outcome.dataset.observations.date(value) if _is_time(outcome, name) else ""
+    return outcome.dataset.observations.date(value) if _is_time(estimate, name) else ""
 
 
-def _is_time(outcome: Outcome, name: str) -> bool:
-    quantities = outcome.problem.system.quantities
-    quantity = quantities.get(name) or quantities.get(name.removesuffix("_mean"))  # Of a pooled time.
+def _is_time(estimate: Estimate, name: str) -> bool:
+    quantity = estimate.quantities.get(name)
+    if quantity and quantity.kind is Kind.MEAN:
+        quantity = estimate.quantities.get(quantity.of)
     return bool(quantity and quantity.is_time)
 
 
@@ -149,13 +150,14 @@ def _summary(outcome: Outcome) -> dict[str, dict[str, Any]]:
             ]
         )
         value, lower, upper, spread = np.median(table, axis=0).tolist()
-        label, date = label_of(name, outcome.problem), date_of(outcome, estimates[0], name, value)
-        is_a_date = date and _is_time(outcome, name)
+        quantity = estimates[0].quantities.get(name) or Quantity(name, Kind.DERIVED)
+        date = date_of(outcome, estimates[0], name, value)
+        is_a_date = date and _is_time(estimates[0], name)
         numbers = {"estimate": value, "lower": lower, "upper": upper, "spread": spread}
         summary[name] = {part: None if math.isnan(x) else x for part, x in numbers.items()} | {
             "truth": outcome.truth.get(name),
-            "label": label.text,
-            "unit": "" if is_a_date else label.unit,
+            "label": quantity.label,
+            "unit": "" if is_a_date else unit_of(quantity, outcome.problem.observations),
             "date": date,
             "dates": list(map(outcome.dataset.observations.date, (lower, upper))) if is_a_date else [],
         }

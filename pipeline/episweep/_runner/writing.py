@@ -4,7 +4,7 @@ import json
 import math
 import platform
 from collections.abc import Collection, Iterator, Mapping
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 from itertools import chain
 from pathlib import Path
@@ -29,6 +29,7 @@ from episweep._runner.scoring import Scored
 from episweep._runner.summary import NO_INTERVAL, FirstFit, column_names, date_of, note_status
 from episweep._views.cell_figures import fit_figure, loss_figure
 from episweep._views.drawing import render
+from episweep._views.pairs import draw_pairs
 from episweep._views.regional_figures import forest, multiples, regional_residuals
 
 _LIBRARIES = ("episweep", "numpy", "scipy", "numba", "sympy", "torch", "emcee", "pandas", "hydra-core")
@@ -84,7 +85,8 @@ def _write_samples(folder: Path, cell: Cell, scored: Scored) -> None:
     """The tables that only some cells have."""
     firsts = [(member, part.outcome.fits[0]) for member, part in scored.regions or [(cell, scored)]]
     if any(fit.estimate.nowcast or fit.estimate.forecast for _, fit in firsts):
-        targets = [target for member, fit in firsts for target in forecast_targets(member, fit)]
+        outcomes = [(member, part.outcome) for member, part in scored.regions or [(cell, scored)]]
+        targets = [t for member, own in outcomes for t in forecast_targets(member, own.problem, own.fits[0])]
         rows = ([cell.id, cell.estimator.name, *row] for target in targets for row in target.rows())
         write_table(folder / "forecasts.csv", COLUMNS["forecasts"], rows)
         scored.metrics |= nowcast_scores(targets)
@@ -117,6 +119,8 @@ def _figures(
             figures["residuals"] = regional_residuals(regions)
     if names := regional_names(record.regions, [*cell.settings.fit.pooled, *cell.problem.unknowns]):
         figures["regions"] = forest(record.regions, record.summary, names, record.colour)
+    if (draws := outcome.fits[0].estimate.draws) and not scored.regions:
+        figures["pairs"] = partial(draw_pairs, draws)
     if traces := outcome.fits[0].estimate.traces:
         figures["loss"] = loss_figure(traces, record.colour)
     return figures
@@ -129,7 +133,7 @@ def write_crashed_cell(folder: Path, cell: Cell, record: Record, message: str, t
     record.metrics = {"failure_rate": 1.0}
     names = cell.problem.unknowns if hasattr(cell, "problem") else ()
     rows = (
-        [*_scenario(cell), r, "failed", message, name, *[""] * 8]
+        [*_scenario(cell), r, "failed", message, name, *[""] * 9]
         for r in range(replicates)
         for name in names or [""]
     )
@@ -147,8 +151,10 @@ def _write_common(
 ) -> None:
     record.versions = _versions() | {plugin.package: plugin.version for plugin in cell.plugins}
     record.code, record.model_file = own_code(), cell.model_file
-    version = record.version
-    write_table(folder / "results.csv", COLUMNS["results"], ([*row, version] for row in results))
+    version = record.version  # Its column lies before the last.
+    write_table(
+        folder / "results.csv", COLUMNS["results"], ([*row[:-1], version, row[-1]] for row in results)
+    )
     regional = {f"{name}[{region}]": x for region, own in by_region.items() for name, x in own.items()}
     metrics = (
         [cell.id, record.estimator, name, value] for name, value in (record.metrics | regional).items()
@@ -196,9 +202,12 @@ def _result_rows(cell: Cell, scored: Scored, without: Collection[str] = ()) -> I
         estimate = fit.estimate
         names = (
             estimate.parameters
-            or (estimate.curves or estimate.forecast if estimate.status == "ok" else usual)
+            or (
+                estimate.curves or estimate.forecast or estimate.nowcast if estimate.status == "ok" else usual
+            )
             or [""]
         )
+        kinds = " ".join(dict.fromkeys(remark.kind for remark in estimate.remarks))
         for name in (name for name in names if name not in without):
             value = estimate.parameters.get(name, math.nan)
             yield [
@@ -210,6 +219,7 @@ def _result_rows(cell: Cell, scored: Scored, without: Collection[str] = ()) -> I
                     estimate.spread.get(name),
                     outcome.dataset.region,
                     date_of(outcome, estimate, name, value),
+                    kinds,
                 ),
             ]
 

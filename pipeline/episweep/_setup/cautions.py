@@ -1,43 +1,42 @@
-"""What is legal in a problem, but probably not what the user meant. Each fit carries it in its message."""
+"""What is legal in a problem, but probably not what the user meant. Each fit carries these remarks."""
 
 import numpy as np
 
 from episweep._arrays import Array
 from episweep._config.settings import Settings
-from episweep._data.completion import LEAST_SHARE, is_incomplete
 from episweep._models.model import derivation_of
+from episweep._problem.advice import methods_for
 from episweep._problem.problem import Problem
+from episweep._problem.remarks import Remark
 from episweep._system.streams import Delay
 from episweep._system.structure import START
 
+SETTINGS = "settings"  # The kind of these remarks.
 _MORE_THAN_ALL = 1.05  # Noise alone may take the counts a little past the population.
 _FEW_EARLY = 0.2
 
 
-def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[str]:
+def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[Remark]:
     system, data = problem.system, problem.observations
-    found = []
+    texts = []
     edges = [system.values.get(name, problem.start.get(name, np.nan)) for name in system.edges]
     if edges and (edges[0] >= data.periods[-1, 1] or edges[-1] <= system.t0):
-        found.append("lockdown.window lies outside the data")
+        texts.append("lockdown.window lies outside the data")
     elif edges and edges[0] <= system.t0 and edges[-1] >= data.periods[-1, 1]:
-        found.append("lockdown.window covers all of the data, so nothing shows transmission without it")
+        texts.append("lockdown.window covers all of the data, so nothing shows transmission without it")
     is_delayed = any(stream.delay != Delay() for stream in problem.streams.values())
     if data.unit != "day" and (is_delayed or problem.horizon):
-        found.append(f"reporting.delay and forecast.days count {data.unit}s here, as the file's times do")
+        texts.append(f"reporting.delay and forecast.days count {data.unit}s here, as the file's times do")
     if settings.forecast.ahead and system.model.inputs:
-        found.append("past their last row, the inputs keep their last values")
+        texts.append("past their last row, the inputs keep their last values")
+    found = [Remark(SETTINGS, text) for text in texts]
     if data.imported:
-        found.append("this method ignores data.imported (use estimator=renewal or cori)")
-    if is_incomplete(data):
-        found.append(
-            f"the last rows are still being reported: those below {LEAST_SHARE:.0%} were left out, and the "
-            "others scaled up"
-        )
+        advice = f"use {methods_for('imported_cases')}"
+        found.append(Remark(SETTINGS, "this method ignores data.imported", advice))
     return found if simulated else found + _of_real_counts(problem.with_increments())
 
 
-def _of_real_counts(problem: Problem) -> list[str]:
+def _of_real_counts(problem: Problem) -> list[Remark]:
     system, data, model = problem.system, problem.observations, problem.model
     is_too_soon, most_people = False, 0.0
     for name, stream in problem.streams.items():
@@ -53,12 +52,10 @@ def _of_real_counts(problem: Problem) -> list[str]:
             is_too_soon |= _is_many(values[keep & early], values[keep & ~early])
     found = []
     if is_too_soon:
-        found.append(
-            "the first cases are reported sooner after data.t0 than reporting.delay allows (set data.t0 some "
-            "weeks earlier)"
-        )
+        text = "the first cases are reported sooner after data.t0 than reporting.delay allows"
+        found.append(Remark(SETTINGS, text, "set data.t0 some weeks earlier"))
     if model.shares_population and most_people > _MORE_THAN_ALL * system.values.get("N", np.inf):
-        found.append("the data count more people than model.population holds")
+        found.append(Remark(SETTINGS, "the data count more people than model.population holds"))
     return found
 
 

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from episweep._config.settings import Settings
-from episweep._data.horizon import rows_ahead
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._models.declaration import initial_name
@@ -20,6 +19,7 @@ from episweep._system.streams import FOR_COUNTS, FRACTION, weekday_names
 from episweep._system.structure import RAMP, START
 from episweep._system.system import System
 from episweep.stats import family
+from episweep.surveillance import next_periods
 
 _ROUNDING = 1e-9
 
@@ -32,7 +32,7 @@ def pose(settings: Settings, system: System, dataset: Dataset, uses_model: bool)
             raise ConfigError(
                 "forecast.days holds out rows, and forecast.ahead goes past them. Set one of the two."
             )
-        horizon = rows_ahead(observations, settings.forecast.ahead)
+        horizon = next_periods(observations, settings.forecast.ahead)
     system = dataclasses.replace(
         system, t0=float(observations.times[0]) if dataset.t0 is None else dataset.t0
     )

@@ -26,6 +26,13 @@ class Kind(enum.Enum):
     WEEKDAY = "weekday"
     DISPERSION = "dispersion"  # Of a likelihood.
     VARIANCE = "variance"  # Of a kind of noise that may be absent.
+    # Results, which follow from the quantities above.
+    DERIVED = "derived"
+    LAST = "last"  # Where a curve stands on its last date.
+    MEAN = "mean"  # Of a pooled quantity, over the regions.
+    SPREAD = "spread"  # Likewise.
+    TOTAL = "total"  # Of an observable, in a scenario.
+    CHANGE = "change"  # That total, less the fitted one.
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,8 @@ class Quantity:
     label: what it is, in words.
     default: its value where none is given. NaN if it needs one.
     search: a finite range in which to look for it, where one is known.
+    unit: "time", "1/time", or any text.
+    of, scenario: for a result, the quantity, curve or observable that it is about, and in which scenario.
     """
 
     name: str
@@ -45,6 +54,9 @@ class Quantity:
     default: float = math.nan
     search: tuple[float, float] | None = None
     prior: Prior | None = None
+    unit: str = ""
+    of: str = ""
+    scenario: str = ""
 
     @property
     def is_time(self) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from episweep._arrays import Array, FrozenDict, settle
+from episweep._arrays import Array, FrozenDict, set_fields
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
 from episweep._models.model import Model
@@ -55,7 +55,7 @@ class System:
     step: float | None = None
 
     def __post_init__(self) -> None:
-        settle(self, values=FrozenDict(self.values))
+        set_fields(self, values=FrozenDict(self.values))
 
     @cached_property
     def _structure(self) -> Structure:

@@ -1,25 +1,26 @@
 """One fit's result in a few plain sentences."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from episweep._analysis import chance
-from episweep._analysis.residuals import MISFIT
+from episweep._analysis import plausibility
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve
 from episweep._problem.outcome import Outcome
+from episweep._problem.remarks import LATE_REPORTS, UNDERSTATED_UNCERTAINTY, Remark
+from episweep._system.quantities import Kind
 from episweep._system.structure import RAMP
 from episweep._views.digits import Entry, rounded, spelt, with_interval
-from episweep.stats._maximum import PATTERNED
+from episweep.surveillance import usable_counts
 
 Summary = Mapping[str, Entry]
 
 _MOST_UNKNOWNS = 4
 _MOST_FORECASTS, _MOST_PERIODS = 3, 4
-_WEEK, _TWO_DIGITS = 7, 100
-_OF_NARROW_INTERVALS = (chance.REMARK, PATTERNED, MISFIT)
+_WEEK, _TEN, _TWO_DIGITS = 7, 10, 100
+_MOST_FAILED_CHECKS = 3
 _TOO_SURE = "All of this is less certain than its intervals say. The warnings below tell why."
 _NOT_CONVERGED = "This fit did not converge, so do not rely on its numbers."
 
@@ -40,25 +41,41 @@ def answers(
     if fit.estimate.status not in ("ok", "not_converged"):
         return []
     said = _Answer(outcome, summary, columns)
-    sentences = [*said.r0(), *said.lockdown(), *said.rt(curves.get("Rt"))] or list(said.unknowns())
-    sentences += [*said.forecast(), *said.scenarios()]
-    return _with_a_caution(sentences, fit.estimate.status, fit.estimate.message)
+    failed = {remark.kind for remark in fit.estimate.remarks}
+    sentences = []
+    if not failed & {plausibility.NEGATIVE, plausibility.BEYOND_BOUNDS}:
+        rt = () if plausibility.RT in failed else said.rt(curves.get("Rt"))
+        sentences = [*said.r0(), *said.lockdown(), *rt] or list(said.unknowns())
+    sentences += () if plausibility.NOWCAST in failed else said.nowcast()
+    sentences += () if plausibility.FORECAST in failed else said.forecast()
+    return _with_cautions([*sentences, *said.scenarios()], fit.estimate.status, {"": fit.estimate.remarks})
 
 
-def _with_a_caution(sentences: list[str], status: str, remarks: str) -> list[str]:
+def _with_cautions(sentences: list[str], status: str, remarks: Mapping[str, Sequence[Remark]]) -> list[str]:
+    """`remarks` are by region."""
+    failed = [
+        f"Do not rely on this result{f' for {region}' if region else ''}: {remark}."
+        for region, own in remarks.items()
+        for remark in own
+        if remark.kind in plausibility.KINDS
+    ][:_MOST_FAILED_CHECKS]
     if status == "not_converged":
-        return [_NOT_CONVERGED, *sentences]
-    is_too_sure = any(remark in remarks for remark in _OF_NARROW_INTERVALS)
-    return [*sentences, _TOO_SURE] if sentences and is_too_sure else sentences
+        return [_NOT_CONVERGED, *failed, *sentences]
+    is_too_sure = any(remark.kind in UNDERSTATED_UNCERTAINTY for own in remarks.values() for remark in own)
+    return [*failed, *sentences, *([_TOO_SURE] if sentences and is_too_sure else [])]
 
 
 def regional_answers(
-    outcome: Outcome, common: Summary, regions: Mapping[str, Summary], remarks: str
+    outcome: Outcome, common: Summary, regions: Mapping[str, Summary], remarks: Mapping[str, Sequence[Remark]]
 ) -> list[str]:
     """For a cell that holds all regions. Its `outcome` holds what they have in common."""
-    typical = {name.removesuffix("_mean"): entry for name, entry in common.items()}
+    means = {n: q.of for n, q in outcome.fits[0].estimate.quantities.items() if q.kind is Kind.MEAN}
+    typical = {means.get(name, name): entry for name, entry in common.items()}
     said = _Answer(outcome, typical, {})
     sentences = list(said.r0())
+    regions = {
+        r: own for r, own in regions.items() if not any(x.kind in plausibility.KINDS for x in remarks[r])
+    }
     compared = {"R0": "R0", "Rt_last": "The last Rt"}
     if "f" not in typical and outcome.problem.system.factors:
         compared["f"] = "The share of transmission that the lockdown left"
@@ -70,7 +87,7 @@ def regional_answers(
     if outcome.problem.horizon is not None:
         end = when(outcome.dataset.observations, outcome.problem.horizon.times[-1])
         sentences.append(f"The forecasts for the {len(regions)} regions end {end}; see forecasts.csv.")
-    return _with_a_caution(sentences, outcome.fits[0].estimate.status, remarks)
+    return _with_cautions(sentences, outcome.fits[0].estimate.status, remarks)
 
 
 def _over_the_regions(entries: Mapping[str, Entry]) -> str:
@@ -195,21 +212,43 @@ class _Answer:
             )
             parts.append(f"{total} {period}")
         sentence = f"The forecast of {column} is {', then '.join(parts)}."
-        if np.isfinite(latest := data.values[name][-rows:].sum()) and data.times.size >= rows:
-            sentence += f" The last {f'{rows} days' if rows > 1 else 'row'} had {latest:,.0f}."
+        usable = usable_counts(self._problem)
+        values = usable.problem.observations.values[name]
+        present = np.flatnonzero(np.isfinite(values))
+        periods = usable.problem.observations.periods_of(name)[present]
+        days = rows if is_daily else np.diff(periods[-1])[0] if present.size else 0
+        recent = np.flatnonzero(periods[:, 0] >= periods[-1:, 1] - days)
+        if recent.size and np.diff(periods[recent]).sum() == days:
+            span = f"{rows} days" if rows > 1 else "row"
+            span += "" if present[-1] == values.size - 1 else " with a report"
+            is_completed = any(r.kind == LATE_REPORTS for r in usable.remarks)
+            verb = "will have, once all reports are in, about" if is_completed else "had"
+            sentence += f" The last {span} {verb} {_count(values[present[recent]].sum())}."
         return sentence
 
+    def nowcast(self) -> Iterator[str]:
+        for name, samples in list(self._fit.estimate.nowcast.items())[:_MOST_FORECASTS]:
+            rows, is_daily = np.shape(samples)[1], (np.diff(self._data.times) == 1).all()
+            so_far = np.nansum(self._data.values[name][self._data.times.size - rows :])
+            span = f"{rows} {'days' if is_daily else 'rows'}" if rows != 1 else "row"
+            yield (
+                f"Once all reports are in, the last {span} of {self._columns.get(name, name)}, to "
+                f"{moment(self._data, self._data.times[-1])}, will have "
+                f"{_whole(_of_samples(np.sum(samples, axis=1)))}. So far, {_count(so_far)} have been "
+                "reported."
+            )
+
     def scenarios(self) -> Iterator[str]:
-        for key, total in self._summary.items():
-            head, _, scenario = key.partition("@")
-            name = head.removeprefix("total_")
-            if scenario and name != head and (change := self._summary.get(f"change_{name}@{scenario}")):
-                size = with_interval(_scaled(change, -1.0 if change["estimate"] < 0 else 1.0))
-                yield (
-                    f"In the scenario '{scenario}', {self._columns.get(name, name)} adds up to "
-                    f"{with_interval(total)}. That is {size} {'less' if change['estimate'] < 0 else 'more'} "
-                    "than in the fit."
-                )
+        results = self._fit.estimate.quantities.values()
+        changes = {(q.of, q.scenario): self._summary[q.name] for q in results if q.kind is Kind.CHANGE}
+        for total in (quantity for quantity in results if quantity.kind is Kind.TOTAL):
+            change = changes[total.of, total.scenario]
+            size = with_interval(_scaled(change, -1.0 if change["estimate"] < 0 else 1.0))
+            yield (
+                f"In the scenario '{total.scenario}', {self._columns.get(total.of, total.of)} adds up to "
+                f"{with_interval(self._summary[total.name])}. That is {size} "
+                f"{'less' if change['estimate'] < 0 else 'more'} than in the fit."
+            )
 
 
 def _change(factor: Entry) -> str:
@@ -246,7 +285,13 @@ def _point(curve: Curve, row: int) -> dict[str, Any]:
     return {"estimate": curve.values[row], "lower": curve.lower[row], "upper": curve.upper[row]}
 
 
+def _count(value: float) -> str:
+    return f"{value:,.0f}" if value % 1 == 0 or value >= _TWO_DIGITS else rounded(value, is_prose=True)
+
+
 def _whole(count: Entry) -> str:
+    if count["upper"] < _TEN and count["estimate"] % 0.5:  # A rate or a share.
+        return with_interval(count)
     value, low, high = (
         rounded(count[part], count, is_prose=True) if count[part] >= _TWO_DIGITS else f"{count[part]:.0f}"
         for part in ("estimate", "lower", "upper")

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from episweep._analysis.results import result_quantities
 from episweep._models.model import derivation_of
 from episweep._problem.outcome import Outcome
 from episweep._results.record import shown
@@ -11,7 +12,7 @@ from episweep._system.quantities import Kind
 from episweep._system.structure import RAMP
 from episweep._views.answers import when
 from episweep._views.digits import rounded
-from episweep._views.labels import label_of
+from episweep._views.labels import unit_of
 
 _MOST_VALUES = 6
 _MOST_FLOWS = 6
@@ -21,7 +22,7 @@ def assumptions(outcome: Outcome, config: Mapping[str, Any], is_regional: bool) 
     fits_a_model = outcome.estimator.needs.model
     return [
         *(_model(outcome, is_regional) if fits_a_model else _method(outcome)),
-        *_generation_interval(config),
+        *outcome.estimator.assumptions(outcome.problem),
         *(_reporting(outcome, config) if outcome.dataset.truth is None else ()),
         *(["No new measure, variant or holiday lies ahead."] if outcome.problem.horizon else ()),
     ]
@@ -39,8 +40,9 @@ def _model(outcome: Outcome, is_regional: bool) -> Iterator[str]:
         yield f"The population is {system.values['N']:,.10g}, and all of it mixes evenly."
     known = [name for name in problem.model.parameters if name in system.values]
     known += [name for name in system.initial[1:] if system.values.get(name) and not is_regional]
+    quantities = result_quantities(problem)
     for name in known[:_MOST_VALUES]:
-        text, unit = label_of(name, problem)
+        text, unit = quantities[name].label, unit_of(quantities[name], problem.observations)
         value = f"{system.values[name]:,.6g} {unit}".rstrip()
         start = (
             f" {when(problem.observations, system.t0)}"
@@ -59,11 +61,6 @@ def _method(outcome: Outcome) -> Iterator[str]:
     """A method that fits no model stands for its own assumptions."""
     if summary := (inspect.getdoc(outcome.estimator) or "").partition("\n")[0]:
         yield f"The method is {outcome.estimator.name}. {summary}"
-
-
-def _generation_interval(config: Mapping[str, Any]) -> Iterator[str]:
-    if given := config["estimator"].get("generation_interval"):
-        yield f"The time from one infection to those that it causes {_distribution(given)}."
 
 
 def _reporting(outcome: Outcome, config: Mapping[str, Any]) -> Iterator[str]:

@@ -51,7 +51,7 @@ class Backtest:
 
     @property
     def origins(self) -> int:
-        return len({str(record.config["data"]["as_of"]) for each in self.standings for record in each.cells})
+        return len({str(record.origin) for each in self.standings for record in each.cells})
 
     @property
     def weeks(self) -> list[str]:

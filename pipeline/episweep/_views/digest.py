@@ -1,7 +1,6 @@
 """What a study's cells say in words, with each remark once. The terminal and the report both show it."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,6 @@ from episweep._views.backtests import is_backtest
 
 MOST_DETAILED_CELLS = 8  # A larger study leads with its rankings, and not with sentences.
 _MOST_NAMED = 3
-_PART = "; "
 _OUTSIDE, _BEYOND_CHANCE = 0.05, 2.5  # The share of rows that a band may miss, and standard deviations.
 
 
@@ -97,24 +95,21 @@ def _checks(record: Record) -> Iterator[str]:
 
 
 def _warnings(records: Sequence[Record], names: _Names) -> list[Line]:
-    """What went wrong comes first. Parts of a message stay together where they are about the same fits."""
+    """What went wrong comes first."""
     fits_with: dict[tuple[str, str], Counter[str]] = {}
     order = ("failed", "not_converged", "ok", "skipped")
     for record in sorted(records, key=lambda record: order.index(record.status)):
         trouble = "" if record.status == "ok" else record.status.replace("_", " ")
         for message, count in record.messages.items():
-            for part in dict.fromkeys(message.removeprefix(f"{record.estimator} ").split(_PART)):
-                fits_with.setdefault((trouble, part), Counter())[record.cell] += count
-    alike: dict[tuple[str, tuple[tuple[str, int], ...]], list[str]] = {}
-    for (trouble, part), counts in fits_with.items():
-        alike.setdefault((trouble, tuple(counts.items())), []).append(part)
+            # A skipped method's reason begins with its name, which the line gives already.
+            text = message.removeprefix(f"{record.estimator} ")
+            fits_with.setdefault((trouble, text), Counter())[record.cell] += count
 
     by_id, lines = {record.cell: record for record in records}, []
-    for (trouble, counted), parts in alike.items():
-        cells = [by_id[cell] for cell, _ in counted]
-        some, fits = sum(n for _, n in counted), sum(sum(record.statuses.values()) for record in cells)
+    for (trouble, text), counts in fits_with.items():
+        cells = [by_id[cell] for cell in counts]
+        some, fits = counts.total(), sum(sum(record.statuses.values()) for record in cells)
         share = f" ({some} of {fits} fits)" if some < fits else ""
         who = f"{names.methods(cells)} {trouble}".rstrip()
-        # A remark ends with its advice in brackets.
-        lines += [Line(who, text + share) for text in re.split(rf"(?<=\)){_PART}", _PART.join(parts))]
+        lines.append(Line(who, text + share))
     return lines

@@ -132,7 +132,7 @@ class _Upload:
             "method": name.method,
             "scenario": name.scenario,
             "region": record.region,
-            "origin": str(record.config["data"].get("as_of") or ""),
+            "origin": str(record.origin or ""),
             "status": record.status,
             "message": "; ".join(record.messages),
             "answer": " ".join(record.answers),

@@ -4,10 +4,11 @@ from episweep._system.priors import Prior
 from episweep.stats._compiled import compiled
 from episweep.stats._descent import Descent, descend
 from episweep.stats._families import Family, family
-from episweep.stats._information import invert, is_patterned, varies_in_size
+from episweep.stats._information import invert, is_patterned, sandwich, varies_in_size
 from episweep.stats._joint_posterior import JointPosterior
 from episweep.stats._likelihood import Likelihood, UnsuitableData
-from episweep.stats._maximum import Maximum, maximise, maximise_jointly
+from episweep.stats._maximum import PATTERNED, Maximum, maximise, maximise_jointly
+from episweep.stats._mixing import Mixing
 from episweep.stats._pooling import Block, pool
 from episweep.stats._posterior import LogPosterior
 from episweep.stats._profiles import profile
@@ -17,6 +18,7 @@ from episweep.stats._starts import Starts
 from episweep.stats._transform import Transform
 
 __all__ = [
+    "PATTERNED",
     "Block",
     "Descent",
     "Family",
@@ -24,6 +26,7 @@ __all__ = [
     "Likelihood",
     "LogPosterior",
     "Maximum",
+    "Mixing",
     "Prior",
     "Squares",
     "Starts",
@@ -38,6 +41,7 @@ __all__ = [
     "maximise_jointly",
     "pool",
     "profile",
+    "sandwich",
     "search",
     "varies_in_size",
 ]

@@ -64,3 +64,12 @@ def varies_in_size(residuals: Array, predicted: Array) -> bool:
     a = residuals * residuals - float(residuals.dot(residuals)) / count
     b = predicted - float(predicted.dot(_ones(count))) / count
     return bool(count * float(a.dot(b)) ** 2 > _CHI_SQUARE_99 * float(a.dot(a)) * float(b.dot(b)))
+
+
+def sandwich(bread: Array, meat: Array | float) -> Array:
+    """bread @ meat @ bread.T, keeping infinite variances. A number in place of `meat` scales."""
+    if isinstance(meat, float) and meat > 0:
+        return bread * meat
+    lost = np.isinf(bread)
+    finite = np.where(lost, 0.0, bread)
+    return np.where(lost, np.inf, finite @ meat @ finite.T if np.ndim(meat) else finite * meat)

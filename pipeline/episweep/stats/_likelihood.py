@@ -120,11 +120,8 @@ class Likelihood:
 
     def noise(self, dispersions: Array) -> dict[str, Noise]:
         """For `Estimate.noise`."""
-
-        def of(stream: str) -> Noise:
-            return lambda means, rng: self.sample(stream, means, dispersions, rng)
-
-        return {name: of(name) for name, keep in self.problem.rows.items() if keep.any()}
+        fitted = [name for name, keep in self.problem.rows.items() if keep.any()]
+        return {name: StreamNoise(self, name, dispersions) for name in fitted}
 
     def _each(self, dispersions: Array) -> list[tuple[Part, Array | float]]:
         pairs: list[tuple[Part, Array | float]] = []
@@ -209,6 +206,18 @@ class Likelihood:
             if name not in valid:
                 used = " and ".join(dict.fromkeys(part.family.name for part in self.parts))
                 raise ConfigError.unknown(f"dispersion of the {used} likelihood:", name, dict.fromkeys(valid))
+
+
+@dataclass(frozen=True, eq=False)
+class StreamNoise:
+    """A noise function that a forecast can also apply to other rows, and with other dispersions."""
+
+    likelihood: Likelihood
+    stream: str
+    dispersions: Array
+
+    def __call__(self, means: Array, rng: np.random.Generator) -> Array:
+        return self.likelihood.sample(self.stream, means, self.dispersions, rng)
 
 
 def estimated_parts(likelihood: Likelihood) -> list[Part]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._problem.estimate import Estimate
+from episweep._problem.remarks import NARROW_INTERVALS, Remark
 from episweep.stats._descent import ACCURATE, Descent, descend
 from episweep.stats._information import invert, is_patterned, is_rounding, varies_in_size
 from episweep.stats._likelihood import Likelihood, Part, estimated_parts, with_dispersions
@@ -22,6 +23,20 @@ _MOST_STRETCH = 10.0
 _CLEAR_EXCESS = 4  # Standard errors of the mean squared residual.
 _USELESS_SIZE = 0.5
 _MORE_THAN_ROUNDING = 0.5  # Of the mean squared residual, which is 1 unless the sd is at its floor.
+PATTERNED = Remark(
+    NARROW_INTERVALS,
+    "the residuals follow a pattern, so the model misses something and the intervals are too narrow",
+)
+_WIDE_SCATTER = Remark(
+    "wide_scatter",
+    "the counts scatter so widely that the model explains little",
+    "look at the fit, and narrow data.start and data.end",
+)
+_UNEQUAL_NOISE = Remark(
+    "unequal_noise",
+    "the noise varies in size, which these intervals ignore",
+    "choose the likelihood lognormal or negative_binomial",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +53,7 @@ class Maximum:
     covariance: Array
     dof: float
     intervals: dict[str, Interval]
-    doubts: list[str]
+    doubts: list[Remark]
 
     @property
     def log_likelihood(self) -> float:
@@ -52,12 +67,16 @@ class Maximum:
                 message="the model has no solution at any start; check fit.start and fit.bounds",
             )
         likelihood, count = self.likelihood, self.point.size + self.dispersions.size
-        advice = "did not converge; raise estimator.iterations or estimator.starts, or give fit.start"
+        unconverged = Remark(
+            "not_converged",
+            "did not converge",
+            "raise estimator.iterations or estimator.starts, or give fit.start",
+        )
         return Estimate(
             likelihood.problem.named(self.point)
             | dict(zip(likelihood.dispersions, self.dispersions.tolist(), strict=True)),
             status="ok" if self.descent.converged else "not_converged",
-            message="; ".join(self.doubts if self.descent.converged else [advice, *self.doubts]),
+            remarks=self.doubts if self.descent.converged else [unconverged, *self.doubts],
             intervals=self.intervals,
             covariance=np.pad(self.covariance, (0, self.dispersions.size)),
             dof=self.dof,
@@ -175,7 +194,7 @@ class _Surface:
         # Clipped, or a few wild counts would hide a steady miss.
         return not is_exact and is_patterned(np.clip(descent.residuals, -1, 1))
 
-    def doubts(self, best: Descent, mean: Array) -> list[str]:
+    def doubts(self, best: Descent, mean: Array) -> list[Remark]:
         doubts = [PATTERNED] if self.is_patterned(best) else []
         dispersions = self._likelihood.best_dispersions(mean)
         for part, dispersion in with_dispersions(self._likelihood, dispersions):
@@ -184,29 +203,20 @@ class _Surface:
             is_excessive = excess > 1 + _CLEAR_EXCESS * math.sqrt(2 / residuals.size)
             name = part.family.name
             if name in _WIDER and is_excessive:
-                doubts.append(
-                    f"the counts of {part.stream} vary {excess:.1f} times as much as {name} counts, so the "
-                    f"intervals are too narrow (choose the likelihood {_WIDER[name]})"
-                )
+                text = f"the counts of {part.stream} vary {excess:.1f} times as much as {name} counts"
+                advice = f"choose the likelihood {_WIDER[name]}"
+                doubts.append(Remark(NARROW_INTERVALS, f"{text}, so the intervals are too narrow", advice))
             elif name == "negative_binomial" and np.min(dispersion) < _USELESS_SIZE:
-                doubts.append(
-                    "the counts scatter so widely that the model explains little (look at the fit, and "
-                    "narrow "
-                    "data.start and data.end)"
-                )
+                doubts.append(_WIDE_SCATTER)
             elif (
                 name == "gaussian"
                 and excess > _MORE_THAN_ROUNDING
                 and varies_in_size(residuals, mean[part.rows])
             ):
-                doubts.append(
-                    "the noise varies in size, which these intervals ignore (choose the likelihood lognormal "
-                    "or negative_binomial, or use gauss_newton)"
-                )
+                doubts.append(_UNEQUAL_NOISE)
         return list(dict.fromkeys(doubts))
 
 
-PATTERNED = "the residuals follow a pattern, so the model misses something and the intervals are too narrow"
 _WIDER = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
 
 

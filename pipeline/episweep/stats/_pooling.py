@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from episweep._arrays import Array, Indices
-from episweep._problem.bands import quantile
 from episweep._problem.estimate import Estimate
+from episweep._problem.uncertainty import quantile
 from episweep.stats._descent import Descent, Linearisation, descend_in
 from episweep.stats._hierarchy import Hierarchy
 from episweep.stats._likelihood import UnsuitableData

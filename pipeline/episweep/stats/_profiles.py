@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from episweep._arrays import TINY, Array
-from episweep._problem.bands import quantile
 from episweep._problem.problem import Problem, derived_of
+from episweep._problem.uncertainty import quantile
 from episweep.stats._descent import Descent, Linearisation, descend, descend_in
 from episweep.stats._information import invert
 from episweep.stats._transform import Box, Transform, scaling_of

@@ -42,6 +42,7 @@ class File(FileOptions, DataGenerator):
     """
 
     name = "file"
+    shorthand = "data.path"
 
     def __post_init__(self) -> None:
         from episweep_plugins.data._reading.dates import FORMATS

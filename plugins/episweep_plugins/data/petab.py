@@ -20,6 +20,7 @@ class Petab(DataGenerator):
     """
 
     name = "petab"
+    shorthand = "petab"
     path: str | None = None
 
     def settings(self) -> Mapping[str, Any]:

@@ -8,7 +8,7 @@ from annotated_types import Ge, Le, Lt
 
 from episweep import ConfigError, DataGenerator, Dataset, Input, Kind, Model, Observations, System
 from episweep.stats import family
-from episweep_plugins._types import ADDED, Array, NonNegative, Positive
+from episweep_plugins.annotations import ADDED, Array, NonNegative, Positive
 
 _DEFAULT_FACTOR = 0.5
 _MOST_POINTS, _MOST_REGIONS = 1_000_000, 10_000

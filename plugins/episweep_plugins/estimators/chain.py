@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from episweep import ConfigError, Estimate, Estimator, Problem, create_estimator
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 _NUDGE = 0.2  # Standard errors by which a fixed value is moved, to see how a later step follows it.
 
@@ -75,10 +75,9 @@ class Chain(Estimator):
             figures |= {
                 f"{number}_{estimator.name}_{name}": drawing for name, drawing in estimate.figures.items()
             }
+            passed_on = [remark.about(label) for remark in estimate.remarks]
             if estimate.status != "ok":
-                return Estimate(
-                    found, estimate.status, f"{label}: {estimate.message}", traces=traces, figures=figures
-                )
+                return Estimate(found, estimate.status, remarks=passed_on, traces=traces, figures=figures)
             kept = [
                 name for name in posed.unknowns if name in (estimate.parameters if keep is None else keep)
             ]
@@ -99,7 +98,7 @@ class Chain(Estimator):
                 )
                 found |= {name: estimate.parameters[name] for name in kept}
                 dof = min(dof, estimate.dof)
-                remarks += [f"{label}: {remark}" for remark in estimate.message.split("; ") if remark]
+                remarks += passed_on
             starts = {
                 n: float(np.clip(v, *posed.bounds[n]))
                 for n, v in estimate.parameters.items()
@@ -107,7 +106,7 @@ class Chain(Estimator):
             }
             problem = dataclasses.replace(problem, start={**problem.start, **starts})
         return Estimate(
-            found, "ok", "; ".join(remarks), covariance=covariance, dof=dof, traces=traces, figures=figures
+            found, remarks=remarks, covariance=covariance, dof=dof, traces=traces, figures=figures
         )
 
 

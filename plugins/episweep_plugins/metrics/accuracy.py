@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,10 @@ class Accuracy(Metric):
         if scored:
             scores["error"] = [_mean_relative_error(fit, scored) for fit in outcome.fits]
         return scores
+
+    def over_regions(self, regions: Sequence[Mapping[str, float]]) -> Mapping[str, float]:
+        names = dict.fromkeys(name for scores in regions for name in scores if name.startswith("rmse."))
+        return {n: float(np.sqrt(np.mean([own[n] ** 2 for own in regions if n in own]))) for n in names}
 
 
 def _mean_relative_error(fit: Fit, truths: Mapping[str, float]) -> float:

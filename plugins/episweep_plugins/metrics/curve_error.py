@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Curve, Fit, Metric, Outcome
-from episweep_plugins._types import NonNegative
+from episweep_plugins.annotations import NonNegative
 
 _MOST_SIMULATED = 50
 _ROUNDING = 1e-9  # A band of no width holds a truth that is this close.

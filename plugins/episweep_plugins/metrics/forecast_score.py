@@ -1,14 +1,13 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from episweep import Metric, Outcome
-from episweep_plugins._types import Array
+from episweep.surveillance import QUANTILE_LEVELS, weighted_interval_score
+from episweep_plugins.annotations import Array
 
-# The median and eleven central intervals, as the COVID-19 forecast hubs use them.
-LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
-# Where in `LEVELS` the central intervals begin.
+# Where in `QUANTILE_LEVELS` the central intervals begin.
 _LOWER_50 = 6
 _LOWER_95 = 1
 _WEEK, _MOST_WEEKS = 7, 8
@@ -30,8 +29,9 @@ class ForecastScore(Metric):
             for name, samples in fit.estimate.forecast.items():
                 series, times = fit.observations.values[name], fit.observations.times
                 if outcome.dataset.stream(name).is_total:
+                    known = series[:seen][np.isfinite(series[:seen])]
                     samples, series = (
-                        np.diff(samples, prepend=series[seen - 1]),
+                        np.diff(samples, prepend=known[-1] if known.size else np.nan),
                         np.diff(series, prepend=np.nan),
                     )
                 if np.isfinite(series[:seen]).any():
@@ -53,11 +53,16 @@ class ForecastScore(Metric):
                 scores[f"{key}.week{week:.0f}"] = float(table[key][is_known & (weeks == week)].mean())
         return scores
 
+    def over_regions(self, regions: Sequence[Mapping[str, float]]) -> Mapping[str, float]:
+        keys = ("wis", "wis_baseline", "forecast_targets")
+        own, baseline, targets = (sum(scores.get(key, 0.0) for scores in regions) for key in keys)
+        return {"relative_wis": own / baseline, "forecast_targets": targets} if baseline else {}
+
 
 def _scores(samples: Array, past: Array, actual: Array) -> dict[str, Array]:
     """Per row."""
-    quantiles, flat = np.quantile(samples, LEVELS, axis=0), _no_change(past, actual.size)
-    middle = quantiles[LEVELS.size // 2]
+    quantiles, flat = np.quantile(samples, QUANTILE_LEVELS, axis=0), _no_change(past, actual.size)
+    middle = quantiles[len(QUANTILE_LEVELS) // 2]
     wis, spread = weighted_interval_score(quantiles, actual), weighted_interval_score(quantiles, middle)
 
     def on_the_log_scale(table: Array) -> Array:
@@ -79,18 +84,12 @@ def _scores(samples: Array, past: Array, actual: Array) -> dict[str, Array]:
     }
 
 
-def weighted_interval_score(quantiles: Array, actual: Array) -> Array:
-    """Computed as twice the mean pinball loss over `LEVELS`, which equals it."""
-    score: Array = 2 * np.mean(((actual < quantiles) - LEVELS[:, None]) * (quantiles - actual), axis=0)
-    return score
-
-
 def _no_change(past: Array, rows: int) -> Array:
     """The last value, as uncertain as the series' own changes over the same distance, taken both ways."""
     past = past[np.isfinite(past)]
     columns = []
     for distance in np.minimum(np.arange(1, rows + 1), max(past.size // 2, 1)):
         changes = past[distance:] - past[:-distance] if past.size > 1 else np.zeros(1)
-        columns.append(past[-1] + np.quantile(np.append(changes, -changes), LEVELS))
+        columns.append(past[-1] + np.quantile(np.append(changes, -changes), QUANTILE_LEVELS))
     quantiles: Array = np.maximum(np.column_stack(columns), 0 if past.min() >= 0 else -np.inf)
     return quantiles

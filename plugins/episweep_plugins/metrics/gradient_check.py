@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from episweep import Metric, Outcome
-from episweep_plugins._types import TINY
+from episweep_plugins.annotations import TINY
 
 _STEPS = 10.0 ** np.arange(-1, -10, -1)
 # As shares of an unknown's scale.

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from episweep import ConfigError, Dataset, Model, NoiseModel, Observations, System
-from episweep_plugins._types import ADDED, Array, Positive
+from episweep_plugins.annotations import ADDED, Array, Positive
 from episweep_plugins.noise.counts import NegativeBinomial, Poisson
 from episweep_plugins.noise.gaussian import Gaussian
 from episweep_plugins.noise.likelihood import FromLikelihood

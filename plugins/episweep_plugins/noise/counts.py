@@ -4,7 +4,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import ConfigError, Dataset, NoiseModel
-from episweep_plugins._types import Array, NonNegative
+from episweep.stats import family
+from episweep_plugins.annotations import Array, NonNegative
 
 
 @dataclass
@@ -42,7 +43,7 @@ class Poisson(_CountNoise):
     name = "poisson"
 
     def draw(self, mean: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(mean).astype(float)
+        return family("poisson").sample(mean, 1.0, rng)
 
     def information(self, mean: Array) -> Array | None:
         return 1 / mean
@@ -56,9 +57,9 @@ class NegativeBinomial(_CountNoise):
     level: NonNegative = 0.1
 
     def draw(self, mean: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(
-            mean * rng.gamma(1 / self.level, self.level, mean.size) if self.level else mean
-        ).astype(float)
+        if not self.level:
+            return family("poisson").sample(mean, 1.0, rng)
+        return family("negative_binomial").sample(mean, 1 / self.level, rng)
 
     def information(self, mean: Array) -> Array | None:
         return 1 / (mean + self.level * mean**2)

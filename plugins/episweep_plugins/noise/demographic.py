@@ -4,7 +4,7 @@ import numpy as np
 
 from episweep import ConfigError, Dataset, Observations, System
 from episweep.stochastic import Simulator
-from episweep_plugins._types import ADDED, NonNegative
+from episweep_plugins.annotations import ADDED, NonNegative
 from episweep_plugins.noise._process import ProcessNoise
 
 

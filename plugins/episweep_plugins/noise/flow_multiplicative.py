@@ -4,7 +4,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Model
-from episweep_plugins._types import Array, NonNegative
+from episweep_plugins.annotations import Array, NonNegative
 from episweep_plugins.noise._process import EulerNoise
 
 

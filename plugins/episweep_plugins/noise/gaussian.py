@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Dataset, NoiseModel
-from episweep_plugins._types import Array, NonNegative
+from episweep_plugins.annotations import Array, NonNegative
 
 
 @dataclass

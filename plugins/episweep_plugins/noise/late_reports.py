@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from episweep import ConfigError, Dataset, NoiseModel, lag_distribution
-from episweep_plugins._types import NonNegative
+from episweep_plugins.annotations import NonNegative
 
 
 @dataclass
@@ -31,13 +31,15 @@ class LateReports(NoiseModel):
     def apply(self, dataset: Dataset, rng: np.random.Generator) -> Dataset:
         data, delay = dataset.observations, lag_distribution(self.delay, "noise.delay")
         is_known = np.arange(delay.size) <= (data.times[-1] - data.times)[:, None]
-        values, reports = {}, {}
+        values, reports, final = {}, {}, {}
         for name, column in data.values.items():
             means = np.maximum(np.nan_to_num(column), 0)
             if self.level:
                 means = means * rng.gamma(1 / self.level, self.level, means.size)
-            arrivals = rng.poisson(np.outer(means, delay)) * is_known
+            arrivals = rng.poisson(np.outer(means, delay))
+            final[name] = np.where(np.isnan(column), np.nan, arrivals.sum(axis=1))
+            arrivals *= is_known
             values[name] = np.where(np.isnan(column), np.nan, arrivals.sum(axis=1))
             reports[name] = np.where(is_known, arrivals.cumsum(axis=1), np.nan)
         late = dataclasses.replace(data, values=values, reports=reports, as_of=float(data.times[-1]))
-        return dataclasses.replace(dataset, observations=late)
+        return dataclasses.replace(dataset, observations=late, final=final)

@@ -4,7 +4,7 @@ import numpy as np
 
 from episweep import ConfigError, Dataset, NoiseModel, Problem, Stream, System
 from episweep.stats import Family, family
-from episweep_plugins._types import Array, Positive
+from episweep_plugins.annotations import Array, Positive
 
 
 @dataclass

@@ -10,6 +10,7 @@ class NoNoise(NoiseModel):
     """The data as they are."""
 
     name = "none"
+    is_exact = True
 
     def apply(self, dataset: Dataset, rng: np.random.Generator) -> Dataset:
         return dataset

@@ -36,7 +36,7 @@ def backtest_charts(folder: Folder, backtest: Backtest, colours: Mapping[str, st
 
 
 def _origin(record: Record) -> Any:
-    origin = record.config["data"]["as_of"]
+    origin = record.origin
     return np.datetime64(origin) if isinstance(origin, str) else origin
 
 

@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 
 from episweep import ConfigError, Dataset, Input, Observations
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.corrections import correct
 from episweep_plugins.data._reading.entries import IMPORTED, read_entries
 from episweep_plugins.data._reading.options import FileOptions
@@ -41,7 +41,7 @@ def read_dataset(options: FileOptions) -> Dataset:
         if stream.counts and not has_trials:
             correct(series, name, options, keep)
         column = series.values[name]
-        if not np.isfinite(column[keep]).any():
+        if not np.isfinite(column[keep]).any() and not _is_an_empty_region(series, options):
             of_region = f" of {series.region}" if series.region else ""
             raise ConfigError(f"{name} has no values in these rows{of_region}. Check data.observe.")
         until_t0 = column[(counted[name][:, 1] <= t0) & np.isfinite(column)]
@@ -83,6 +83,12 @@ def read_dataset(options: FileOptions) -> Dataset:
             for name, (times, values) in series.inputs.items()
         },
     )
+
+
+def _is_an_empty_region(series: Series, options: FileOptions) -> bool:
+    """The runner skips it, so that the other regions are still answered."""
+    columns = (series.values[name][series.inside] for name in options.observed)
+    return bool(series.region) and not any(np.isfinite(column).any() for column in columns)
 
 
 def _imported(series: Series, options: FileOptions) -> dict[str, Array]:

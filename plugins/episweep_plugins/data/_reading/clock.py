@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.dates import WEEK_NAME, UnclearDate, looks_like_date, parse_dates
 from episweep_plugins.data._reading.numbers import parse_numbers
 from episweep_plugins.data._reading.options import FileOptions

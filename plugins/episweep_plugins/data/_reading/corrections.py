@@ -5,7 +5,7 @@ from bisect import bisect_right
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.series import Series
 

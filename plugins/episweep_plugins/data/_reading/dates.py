@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading import weeks
 
 FORMATS = ("day_first", "month_first", "week", "mmwr_week", "month", "number")

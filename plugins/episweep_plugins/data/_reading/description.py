@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading import names
 from episweep_plugins.data._reading.advice import Unsettled, listed
 from episweep_plugins.data._reading.assembly import read_dataset

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading import names
 from episweep_plugins.data._reading.clock import joined, read_times, time_column
 from episweep_plugins.data._reading.dates import UnclearDate, looks_like_date, parse_dates

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from episweep import ConfigError, Dataset, Observations, System
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.assembly import read_dataset
 from episweep_plugins.data._reading.entries import read_entries
 from episweep_plugins.data._reading.options import FileOptions, ForSystem

@@ -6,7 +6,7 @@ import datetime
 import numpy as np
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.entries import IMPORTED, POPULATION, Entries
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.series import MOST_ROWS, Series
@@ -28,13 +28,20 @@ def count_cases(series: Series, options: FileOptions) -> Series:
     if POPULATION in series.values:
         values[POPULATION] = series.values[POPULATION][nearest]
     binned = not np.isin(series.entries.all_times, times).all()
+    notes = [*series.notes, f"each of {series.times.size} rows was counted as one case (data.line_list)"]
+    step = stream.interval or options.interval or 1
+    days = int(series.entries.all_times[-1] - times[-1]) + 1
+    # With dates of report, a nowcast completes the last row.
+    if binned and days < step and times.size > 1 and options.report_column is None:
+        values[stream.name][-1] = np.nan
+        notes.append(f"the last row covers only {days} of its {step:g} days, and is taken as missing")
     return dataclasses.replace(
         series,
         entries=dataclasses.replace(series.entries, marks_the_start=True) if binned else series.entries,
         rows=series.rows[nearest],
         times=times,
         values=values,
-        notes=[*series.notes, f"each of {series.times.size} rows was counted as one case (data.line_list)"],
+        notes=notes,
     )
 
 

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.source import folded
 from episweep_plugins.data._reading.table import Column, Table
 

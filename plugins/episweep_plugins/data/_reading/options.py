@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from episweep import ConfigError, Stream, System
-from episweep_plugins._types import ADDED, Positive
+from episweep_plugins.annotations import ADDED, Positive
 
 _OF_WHOLE_NUMBERS = ("poisson", "negative_binomial", "binomial", "beta_binomial")
 

@@ -1,10 +1,12 @@
 """The time that each row counts, and the rules for gaps."""
 
+import datetime
+
 import numpy as np
 from numpy.typing import NDArray
 
 from episweep import Stream
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading import names
 from episweep_plugins.data._reading.dates import UnclearDate, parse_dates
 from episweep_plugins.data._reading.options import FileOptions
@@ -17,7 +19,7 @@ from episweep_plugins.data._reading.rhythms import (
 )
 from episweep_plugins.data._reading.series import MOST_ROWS, Series
 
-_SHORTEST_MONTH, _USUAL_MONTH, _LONGEST_MONTH = 28, 30, 31
+_SHORTEST_MONTH, _LONGEST_MONTH = 28, 31
 _ROUNDING = 1e-3  # Of a step, as a share of the usual one.
 _MOST = 0.75  # The share of steps that makes a rhythm.
 _SMALL_COUNT = 3  # Among counts up to this, zeros are to be expected.
@@ -104,17 +106,39 @@ def _of_the_rows(
         return np.column_stack([begins, times])
     length = f"month that {dated}s" if monthly else f"{usual:g} days that {dated}"
     series.notes.append(f"a row counts the {length} on its date (data.dated={dated})")
-    if dated == "start" and monthly:
-        following = np.append(times[1:], times[-1] + _USUAL_MONTH)
-        is_next_month = following - times <= _LONGEST_MONTH
-        return np.column_stack([times - 1, np.where(is_next_month, following, times + _USUAL_MONTH) - 1])
+    if monthly:
+        edges = _month_edges(times, dated)
+        if options.gaps == "accumulate":
+            edges[:, 0] = _since_last_report(series, flows, edges[0, 0], edges[:, 1])
+        return edges
     shift = usual - 1 if dated == "start" else 0
     return np.column_stack([begins + shift, times + shift])
 
 
 def _are_months(times: Array) -> bool:
+    """Some months may be absent. Rows that are all four weeks apart are no months."""
     steps = np.diff(times)
-    return bool(steps.size and steps.min() >= _SHORTEST_MONTH and steps.max() <= _LONGEST_MONTH)
+    if not (steps.size and steps.min() >= _SHORTEST_MONTH and np.median(steps) <= _LONGEST_MONTH):
+        return False
+    dates = [datetime.date.fromordinal(int(time)) for time in times]
+    on_one_day = len({date.day for date in dates}) == 1 or all(_is_month_end(date) for date in dates)
+    return on_one_day or bool(steps.max() <= _LONGEST_MONTH and np.ptp(steps) > 0)
+
+
+def _is_month_end(date: datetime.date) -> bool:
+    return (date + datetime.timedelta(days=1)).day == 1
+
+
+def _month_edges(times: Array, dated: str) -> Array:
+    """(rows, 2). A neighbouring row gives the edge between the two, and else the calendar does."""
+    import pandas as pd
+
+    sign, edges = (1, times - 1) if dated == "start" else (-1, times)
+    first_days = [pd.Timestamp.fromordinal(int(edge) + 1) for edge in edges]
+    others = np.array([(day + pd.DateOffset(months=sign)).toordinal() - 1 for day in first_days], float)
+    neighbours = np.roll(edges, -sign)
+    is_next = (sign * (neighbours - edges) > 0) & (np.abs(neighbours - edges) <= _LONGEST_MONTH)
+    return np.sort(np.column_stack([edges, np.where(is_next, neighbours, others)]), axis=1)
 
 
 def _off_beat(steps: Array, usual: float) -> NDArray[np.bool_]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading import names
 from episweep_plugins.data._reading.advice import listed
 from episweep_plugins.data._reading.filters import filtered_columns, key_of

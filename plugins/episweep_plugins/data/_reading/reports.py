@@ -1,12 +1,13 @@
 """Rows that say when they were reported or published: what was known on a date, and how it came in."""
 
 import dataclasses
+import datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.clock import read_times
 from episweep_plugins.data._reading.entries import IMPORTED, POPULATION, Entries
 from episweep_plugins.data._reading.options import FileOptions, ordinal
@@ -14,6 +15,8 @@ from episweep_plugins.data._reading.series import Arrivals, Series
 
 _LONGEST_DELAY = 120  # Rows. Later changes are in the counts, but not in the triangle.
 _LINES_SHOWN = 5
+_ROUNDING = 1e-9
+_MONTH = range(28, 32)  # Its days.
 
 
 def known_by_then(entries: Entries, options: FileOptions) -> Entries:
@@ -118,16 +121,20 @@ def arrivals_of(series: Series, options: FileOptions) -> tuple[Series, Arrivals 
 
 def triangles(series: Series, arrivals: Arrivals, options: FileOptions) -> dict[str, Array]:
     """Per count, (rows, delays): each row's value as it stood 0, 1, 2... rows later, or NaN if not known."""
-    step = float(np.median(np.diff(series.times))) if series.times.size > 1 else 1.0
     slots = np.searchsorted(series.times, arrivals.times, side="right") - 1
-    delays = ((arrivals.reported - series.times[slots]) // step).astype(int)
+    # Rows are compared at the same point of their period as the last has reached, such as a Wednesday.
+    as_of = _in_rows(np.array([series.entries.as_of]), series)
+    ages = np.floor(as_of - _in_rows(series.times, series) + _ROUNDING)
+    delays = np.maximum(
+        ages[slots] + np.ceil(_in_rows(arrivals.reported, series) - as_of - _ROUNDING), 0
+    ).astype(int)
     is_revision = np.ones(slots.size, bool)
     first_delays = np.zeros(series.times.size, int)
     if options.version:  # A first release holds rows of any age, which tells nothing of delays.
         published, firsts = np.unique(slots, return_index=True)
         first_delays[published], is_revision[firsts] = delays[firsts], False
     width = min(delays[is_revision].max(initial=0), _LONGEST_DELAY) + 1
-    ages, inside = (series.entries.as_of - series.times) // step, delays < width
+    inside = delays < width
     is_known = (np.arange(width) >= first_delays[:, None]) & (np.arange(width) <= ages[:, None])
     found = {}
     for stream in options.streams:
@@ -136,3 +143,16 @@ def triangles(series: Series, arrivals: Arrivals, options: FileOptions) -> dict[
             np.add.at(table, (slots[inside], delays[inside]), arrivals.changes[stream.name][inside])
             found[stream.name] = np.where(is_known, table.cumsum(axis=1), np.nan)
     return found
+
+
+def _in_rows(times: Array, series: Series) -> Array:
+    """Times on a scale on which successive rows lie 1 apart."""
+    steps = np.diff(series.times)
+    step = float(np.median(steps)) if steps.size else 1.0
+    if not (series.entries.dated and round(step) in _MONTH and np.ptp(steps) > 0):
+        return times / step
+    days = (times - datetime.date(1970, 1, 1).toordinal()).astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    lengths = ((months + 1).astype("datetime64[D]") - months).astype(float)
+    # The first and the last day have the same place in every month.
+    return np.asarray(months.astype(float) + (1 - 1e-3) * (days - months).astype(float) / (lengths - 1))

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.series import Series
 
 _FEWEST_VALUES = 3  # To see a rhythm in them.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.advice import Unsettled
 from episweep_plugins.data._reading.entries import Entries, Part, input_key
 from episweep_plugins.data._reading.filters import filtered_columns, near_misses

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep import ConfigError
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.advice import Unsettled
 from episweep_plugins.data._reading.entries import Entries
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.entries import trials_key
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.series import Series

@@ -3,15 +3,13 @@
 import datetime
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
-from episweep import Estimate, Estimator, Problem
+from episweep import Estimate, Estimator, Problem, Remark
 from episweep.stats import Likelihood, LogPosterior, Maximum, Prior, Transform, UnsuitableData, maximise
-from episweep_plugins._types import Array, LikelihoodName
-from episweep_plugins.estimators._forecast import from_draws
-from episweep_plugins.estimators.bayes._chains import Sampled, centres, draw_pairs
+from episweep_plugins.annotations import Array, LikelihoodName
+from episweep_plugins.estimators.bayes._chains import Sampled, centres
 from episweep_plugins.estimators.bayes._laplace import Normal, at_the_mode
 
 
@@ -39,7 +37,7 @@ class PosteriorSampler(Estimator):
     def sample(self, posterior: LogPosterior, best: Maximum, rng: np.random.Generator) -> Sampled: ...
 
     @abstractmethod
-    def objections(self, sampled: Sampled) -> list[str]:
+    def objections(self, sampled: Sampled) -> list[Remark]:
         """Why the draws cannot be trusted, each with its remedy."""
 
     def unmet(self, problem: Problem) -> str | None:
@@ -66,15 +64,13 @@ class PosteriorSampler(Estimator):
         return Estimate(
             centres(draws, problem.unknowns),
             status="not_converged" if objections else "ok",
-            message="; ".join([*objections, *best.doubts]),
+            remarks=[*objections, *best.doubts],
             covariance=np.atleast_2d(np.cov(list(draws.values()))),
             draws=draws,
             chains=len(sampled.positions),
-            forecast=from_draws(problem, posterior.likelihood, draws, rng),
             noise=posterior.likelihood.noise(best.dispersions),
             traces={"loss": sampled.losses},
             diagnostics=sampled.diagnostics | evaluated,
-            figures={"pairs": partial(draw_pairs, draws)},
         )
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episweep_plugins._types import Array
-from episweep_plugins.estimators.bayes._chains import Mixing, Sampled
+from episweep.stats import Mixing
+from episweep_plugins.annotations import Array
+from episweep_plugins.estimators.bayes._chains import Sampled
 from episweep_plugins.estimators.bayes._laplace import Density, Normal
 
 _DEEPEST = 8  # Doublings of a path.

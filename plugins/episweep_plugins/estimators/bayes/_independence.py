@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep.stats import LogPosterior
-from episweep_plugins._types import TINY, Array
-from episweep_plugins.estimators.bayes._chains import Mixing, Sampled
+from episweep.stats import LogPosterior, Mixing
+from episweep_plugins.annotations import TINY, Array
+from episweep_plugins.estimators.bayes._chains import Sampled
 from episweep_plugins.estimators.bayes._laplace import Normal
 from episweep_plugins.estimators.bayes._mixture import Mixture
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 Density = Callable[[Array], tuple[float, Array]]  # From a position to the log density and its gradient.
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.estimators.bayes._laplace import Normal
 
 _DOF = 7

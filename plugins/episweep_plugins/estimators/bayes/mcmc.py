@@ -4,10 +4,11 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge
 
-from episweep.stats import LogPosterior, Maximum
-from episweep_plugins._types import ADDED, Count
+from episweep import Remark
+from episweep.stats import LogPosterior, Maximum, Mixing
+from episweep_plugins.annotations import ADDED, Count
 from episweep_plugins.estimators.bayes._base import PosteriorSampler, approximate, possible_starts
-from episweep_plugins.estimators.bayes._chains import LOOSE_R_HAT, Mixing, Sampled
+from episweep_plugins.estimators.bayes._chains import Sampled
 from episweep_plugins.estimators.bayes._independence import sample_independently
 
 _MOST_DRAWS, _BATCH = 30_000, 300
@@ -32,6 +33,7 @@ class Mcmc(PosteriorSampler):
     """
 
     name = "mcmc"
+    recommended_for = ("draws",)
     ess: Count = 8000
     steps: Annotated[int, Ge(30)] = 6000
     walkers: Annotated[int, Ge(8)] | None = None
@@ -44,9 +46,9 @@ class Mcmc(PosteriorSampler):
                 return sampled
         return self._with_emcee(posterior, best, rng)
 
-    def objections(self, sampled: Sampled) -> list[str]:
+    def objections(self, sampled: Sampled) -> list[Remark]:
         mixing = sampled.mixing
-        if mixing.is_sound(self.ess, LOOSE_R_HAT):
+        if mixing.is_sound(self.ess, strictly=False):
             return []
         return [mixing.complaint(remedy="use estimator=nuts, or raise estimator.steps")]
 
@@ -68,7 +70,7 @@ class Mcmc(PosteriorSampler):
             chain = sampler.get_chain(discard=sampler.iteration // 3)
             positions = chain[:: max(len(chain) * walkers // _MOST_DRAWS, 1)].swapaxes(0, 1)
             mixing = Mixing.of(posterior.values(positions))
-            has_mixed = mixing.ess >= self.ess and mixing.r_hat <= LOOSE_R_HAT
+            has_mixed = mixing.ess >= self.ess and mixing.is_sound(self.ess, strictly=False)
             if has_mixed or sampler.iteration >= self.steps:
                 figures = {"acceptance": float(sampler.acceptance_fraction.mean()), "quick": 0}
                 return Sampled(positions, -sampler.get_log_prob().mean(axis=1), mixing, figures)

@@ -1,14 +1,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from annotated_types import Ge, Gt, Lt
 
-from episweep import Estimate, Regions
-from episweep.stats import JointPosterior, LogPosterior, Maximum
-from episweep_plugins._types import Array, Count
-from episweep_plugins.estimators._forecast import from_draws
+from episweep import Estimate, Regions, Remark
+from episweep.stats import JointPosterior, Likelihood, LogPosterior, Maximum
+from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.bayes._base import PosteriorSampler, approximate
 from episweep_plugins.estimators.bayes._chains import Sampled, centres
 from episweep_plugins.estimators.bayes._hamiltonian import Sampler
@@ -33,6 +32,7 @@ class Nuts(PosteriorSampler):
     """
 
     name = "nuts"
+    recommended_for = ("pooling", "draws")
     takes_pooling = True
     chains: Annotated[int, Ge(2)] = 4
     ess: Count = 600
@@ -49,15 +49,14 @@ class Nuts(PosteriorSampler):
                 return sampled
         return self._sampler.run(posterior.with_gradient, normal, posterior.values, rng)
 
-    def objections(self, sampled: Sampled) -> list[str]:
+    def objections(self, sampled: Sampled) -> list[Remark]:
         found, divergences = [], sampled.figures.get("divergences", 0)
         if not sampled.mixing.is_sound(self.ess):
             found.append(sampled.mixing.complaint(remedy="raise estimator.draws"))
         if divergences > _TOLERATED_DIVERGENCES * sampled.positions[..., 0].size:
-            found.append(
-                f"{divergences} paths diverged, so part of the posterior may be missing; raise "
-                "estimator.target to 0.98, or give the vaguest quantity a prior"
-            )
+            text = f"{divergences} paths diverged, so part of the posterior may be missing"
+            advice = "raise estimator.target to 0.98, or give the vaguest quantity a prior"
+            found.append(Remark("not_converged", text, advice))
         return found
 
     def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
@@ -81,11 +80,11 @@ class Nuts(PosteriorSampler):
             estimates[region] = Estimate(
                 centres(draws, problem.unknowns if problem else list(draws)),
                 status="not_converged" if objections else "ok",
-                message="; ".join(joint.doubts[region] if problem else objections),
+                remarks=joint.doubts[region] if problem else objections,
                 covariance=np.atleast_2d(np.cov(list(draws.values()))),
                 draws=draws,
                 chains=self.chains,
-                forecast=from_draws(problem, posteriors[region].likelihood, draws, rng) if problem else {},
+                noise=_noise(posteriors[region].likelihood, draws) if problem else {},
                 traces={} if problem else {"loss": sampled.losses},
                 diagnostics={} if problem else sampled.diagnostics,
             )
@@ -94,3 +93,7 @@ class Nuts(PosteriorSampler):
     @property
     def _sampler(self) -> Sampler:
         return Sampler(self.chains, self.warm_up, self.draws, self.ess, self.target)
+
+
+def _noise(likelihood: Likelihood, draws: Mapping[str, Array]) -> Mapping[str, Any]:
+    return likelihood.noise(np.array([np.median(draws[name]) for name in likelihood.dispersions]))

@@ -9,16 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep_plugins._types import TINY, Array
+from episweep.surveillance import weekday_factors
+from episweep_plugins.annotations import TINY, Array
 
 _DAMPING = 0.7  # The share of a growth rate that is left after a week.
-_PRIOR_WEEKS = 2.0  # The damped trend speaks as loudly as so many weeks of data.
+_PRIOR_WEEKS = 2.0  # The weight of the damped trend, in weeks of data.
 _SHRINKAGE = 0.8  # Of a predicted change: a few waves are too few to trust the regression in full.
 _DOUBT = 0.6  # The standard error that a predicted change adds, as a share of itself.
 _LARGEST_CHANGE = 3.0
 _FLOOR = 0.01  # Of a series' highest level so far. Changes below it count less than in proportion.
 _NOISY = 100.0  # Cases a week, below which a change is taken to be partly chance.
-_RHYTHM_WEEKS, _WAVE_WEEKS, _MEMORY_WEEKS = 5, 26, 300
+_WAVE_WEEKS, _MEMORY_WEEKS = 26, 300
 _YEAR = 365.25
 # The features' sizes beside a weekly change of the logarithm, which sets how far the ridge lets them act.
 _SEASON, _LEVEL, _GROWTH_BY_LEVEL = 0.2, 0.1, 0.3
@@ -26,7 +27,8 @@ _OUTLIER, _WILD = 2.0, 4.0  # Standard errors, beyond which a row is weighted do
 _ERROR_HALF_LIFE, _RECENT_WEEKS = 52.0, 4.0
 _ADAPTATION = 0.6  # The power with which the width follows the size of recent errors.
 _USUAL_SIZE = 0.8  # The mean absolute value of a standard normal.
-_USUAL_ERROR, _USUAL_DOF, _USUAL_WEEKS = 0.2, 4, 3.0  # After a week; its tails; and how loudly it speaks.
+# Prior for the log error: one-week sd, degrees of freedom, weight in weeks.
+_USUAL_ERROR, _USUAL_DOF, _USUAL_WEEKS = 0.2, 4, 3.0
 _ERROR_GROWTH = 0.8  # The power of the horizon.
 
 
@@ -56,7 +58,9 @@ class Forecaster:
         self._chance = unit / (
             week * (self._smooth + self._offset)
         )  # The variance that counting gives a log.
-        self._rhythm = _weekday_factors(filled, self._smooth) if week > 1 else np.ones((*values.shape, 1))
+        self._rhythm = (
+            weekday_factors(filled, from_the_past=True) if week > 1 else np.ones((*values.shape, 1))
+        )
         self._is_usable = self._is_present & (self._is_present.cumsum(axis=1) > 2 * week)
         days = None
         if panel.first_day is not None and values.shape[1] * panel.step > _YEAR:
@@ -66,7 +70,7 @@ class Forecaster:
     def quantiles(self, ahead: int, levels: Array) -> Array:
         """(series, levels), for `ahead` rows after each series' last value."""
         weeks, rows = (ahead + self._week // 2) / self._week, np.arange(self._values.shape[1])
-        factors = self._rhythm[:, rows, (rows + ahead) % self._rhythm.shape[2]]
+        factors = self._rhythm[:, rows, ahead % self._rhythm.shape[2]]
         later = np.pad(self._values, ((0, 0), (0, ahead)), constant_values=np.nan)[:, ahead:]
         targets = np.log(later / factors + self._offset) - self._logs
         usual = _USUAL_ERROR * weeks**_ERROR_GROWTH
@@ -197,14 +201,3 @@ def _shifted(values: Array, rows: int, before: float | None = None) -> Array:
 
 def _trailing_mean(values: Array, rows: int) -> Array:
     return np.asarray(np.mean([_shifted(values, lag) for lag in range(rows)], axis=0))
-
-
-def _weekday_factors(values: Array, smooth: Array) -> Array:
-    """(series, rows, 7): as of each row, the factor of the rows whose number leaves that remainder."""
-    # A row's ratio to the week around it is known three rows later.
-    ratios = (_shifted(values, 3) + 1) / (smooth + 1)
-    ratios[:, :6] = 1.0
-    recent = np.median([_shifted(ratios, 7 * weeks) for weeks in range(_RHYTHM_WEEKS)], axis=0)
-    rows = np.arange(values.shape[1])[:, None]
-    factors = recent[:, np.maximum(rows - (rows - 3 - np.arange(7)) % 7, 0)]
-    return np.asarray(factors / factors.mean(axis=2, keepdims=True))

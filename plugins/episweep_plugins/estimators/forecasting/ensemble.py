@@ -6,14 +6,14 @@ from typing import Annotated, Any
 import numpy as np
 from annotated_types import Ge, Le
 
-from episweep import ConfigError, Estimate, Estimator, Needs, Problem, Regions, create_estimator
+from episweep import ConfigError, Estimate, Estimator, Needs, Problem, Regions, Remark, create_estimator
 from episweep.stats import UnsuitableData
-from episweep_plugins._types import Array
-from episweep_plugins.estimators._future import SAMPLES
-from episweep_plugins.estimators.forecasting.trend import CHECK_SETTINGS, NO_HORIZON
-from episweep_plugins.metrics.forecast_score import LEVELS, weighted_interval_score
+from episweep.surveillance import QUANTILE_LEVELS, estimate_with, usable_counts, weighted_interval_score
+from episweep_plugins.annotations import Array
 
 Forecasts = dict[str, Mapping[str, Array]]  # By region.
+_SAMPLES = 2000
+_NOT_ABOUT_FORECASTS = ("last_rt", "few_cases", "dating", "weekdays")  # Kinds of remark.
 _FEWEST_ROWS = 8  # Before a trial's origin.
 _EVIDENCE = 0.5  # The power of a member's error in the trials, by which its weight is divided.
 
@@ -33,7 +33,7 @@ class Ensemble(Estimator):
     """
 
     name = "ensemble"
-    check_settings = CHECK_SETTINGS
+    recommended_for = ("forecasts",)
     tolerance = 0.1
     takes_likelihoods = takes_priors = True  # Each member answers for itself.
     members: list[str | dict[str, Any]] = field(default_factory=_usual_members)
@@ -51,24 +51,30 @@ class Ensemble(Estimator):
 
     @property
     def needs(self) -> Needs:  # type: ignore[override]
-        return Needs(model=any(member.needs.model for member in self._members), regions=True)
+        fits_a_model = any(member.needs.model for member in self._members)
+        return Needs(model=fits_a_model, regions=True, horizon=True, raw_counts=True)
 
     def unmet(self, problem: Problem) -> str | None:
-        if problem.horizon is None:
-            return NO_HORIZON
-        reasons = [member.unmet(problem) for member in self._members]
+        if reason := super().unmet(problem):
+            return reason
+        reasons = [_unmet(member, problem) for member in self._members]
         return f"has no member that applies: {self._members[0].name} {reasons[0]}" if all(reasons) else None
 
     def prepare(self, problem: Problem) -> None:
         for member in self._members:
-            if not member.unmet(problem):
+            if not _unmet(member, problem):
                 member.prepare(problem)
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         return self.fit_regions(Regions({"only": problem}), rng)["only"]
 
     def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
-        found = [_forecasts(member, regions.problems, rng) for member in self._members]
+        # A stream of its own for each, so that a member's forecast does not depend on the others.
+        seed = int(rng.integers(2**63))
+        found = [
+            estimate_with(m, regions.problems, np.random.default_rng([seed, *m.name.encode()]))
+            for m in self._members
+        ]
         weights = self._weights * self._errors(regions.problems, rng) ** -_EVIDENCE
         weights /= weights.sum()
         names = [member.name for member in self._members]
@@ -78,16 +84,18 @@ class Ensemble(Estimator):
         }
         estimates = {}
         for region, problem in regions.problems.items():
-            own = [forecasts.get(region, {}) for forecasts in found]
+            members = {label: each[region] for label, each in zip(labels, found, strict=True)}
+            own = [each.forecast if _has_forecast(each) else {} for each in members.values()]
             mixed = {
                 name: _mixed([each.get(name) for each in own], weights, rng)
                 for name in problem.streams
                 if any(name in each for each in own)
             }
-            absent = ", ".join(label for label, each in zip(labels, own, strict=True) if not each)
-            message = f"no forecast came from {absent}; run it alone to see why" if absent else ""
+            has_failed = any(each.status in ("failed", "not_converged") for each in members.values())
+            status: Any = "ok" if mixed else "failed" if has_failed else "skipped"
+            remarks = _remarks_of(members)
             estimates[region] = Estimate(
-                status="ok" if mixed else "failed", message=message, forecast=mixed, diagnostics=diagnostics
+                status=status, remarks=remarks, forecast=mixed, diagnostics=diagnostics
             )
         return estimates
 
@@ -104,28 +112,42 @@ class Ensemble(Estimator):
                 rows = slice(
                     cut.observations.times.size, cut.observations.times.size + cut.horizon.times.size
                 )
-                for name, values in problems[region].observations.values.items():
+                for name, values in usable_counts(problems[region]).problem.observations.values.items():
                     if all(name in each.get(region, {}) for each in found) and (values[rows] >= 0).all():
                         scores.append([_log_score(each[region][name], values[rows]) for each in found])
         return np.mean(scores, axis=0) + 1e-3 if scores else np.ones(len(self._members))
 
 
+def _unmet(member: Estimator, problem: Problem) -> str | None:
+    try:
+        return member.unmet(problem)
+    except UnsuitableData as reason:
+        return str(reason)
+
+
 def _forecasts(member: Estimator, problems: Mapping[str, Problem], rng: np.random.Generator) -> Forecasts:
-    suitable = {region: problem for region, problem in problems.items() if not member.unmet(problem)}
-    batches = [suitable] if member.needs.regions else [{region: each} for region, each in suitable.items()]
-    found: Forecasts = {}
-    for batch in filter(None, batches):
-        try:
-            estimates = member.fit_regions(Regions(batch), rng)
-        except UnsuitableData:
+    estimates = estimate_with(member, problems, rng)
+    return {region: found.forecast for region, found in estimates.items() if _has_forecast(found)}
+
+
+def _has_forecast(estimate: Estimate) -> bool:
+    samples = estimate.forecast.values()
+    return estimate.status == "ok" and bool(samples) and all(len(x) and np.isfinite(x).all() for x in samples)
+
+
+def _remarks_of(members: Mapping[str, Estimate]) -> list[Remark]:
+    """What all members say is said once. Of their other remarks, those on their own results are left out."""
+    remarks = []
+    for label, estimate in members.items():
+        if not _has_forecast(estimate):
+            reason = estimate.message if estimate.status != "ok" else "it has no draws or covariance"
+            remarks.append(Remark("member_left_out", f"no forecast came from {label}: {reason}"))
             continue
-        for region in batch:
-            forecast = estimates[region].forecast
-            if estimates[region].status == "ok" and all(
-                np.isfinite(x).all() and len(x) for x in forecast.values()
-            ):
-                found[region] = forecast
-    return found
+        for remark in estimate.remarks:
+            if remark.kind not in _NOT_ABOUT_FORECASTS:
+                is_common = all(remark in each.remarks for each in members.values() if _has_forecast(each))
+                remarks.append(remark if is_common else remark.about(label))
+    return remarks
 
 
 def _earlier(problem: Problem, trial: int) -> Problem | None:
@@ -135,20 +157,20 @@ def _earlier(problem: Problem, trial: int) -> Problem | None:
     seen = data.times.size - trial * length
     if seen < _FEWEST_ROWS:
         return None
-    plain = dataclasses.replace(data, reports={}, as_of=None)
+    plain = dataclasses.replace(usable_counts(problem).problem.observations, reports={}, as_of=None)
     hidden = plain.rows(np.arange(seen, seen + length))
     horizon = hidden.with_values(dict.fromkeys(hidden.values, np.full(length, np.nan)))
     return dataclasses.replace(problem, observations=plain.rows(np.arange(seen)), horizon=horizon)
 
 
 def _log_score(samples: Array, actual: Array) -> float:
-    quantiles = np.log1p(np.maximum(np.quantile(samples, LEVELS, axis=0), 0))
+    quantiles = np.log1p(np.maximum(np.quantile(samples, QUANTILE_LEVELS, axis=0), 0))
     return float(weighted_interval_score(quantiles, np.log1p(actual)).mean())
 
 
 def _mixed(samples: list[Array | None], weights: Array, rng: np.random.Generator) -> Array:
     shares = weights * [each is not None for each in samples]
-    counts = np.diff(np.round(np.append(0, shares.cumsum()) / shares.sum() * SAMPLES)).astype(int)
+    counts = np.diff(np.round(np.append(0, shares.cumsum()) / shares.sum() * _SAMPLES)).astype(int)
     parts = [
         rng.choice(each, count, replace=count > len(each))
         for each, count in zip(samples, counts, strict=True)

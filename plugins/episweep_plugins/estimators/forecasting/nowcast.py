@@ -1,10 +1,10 @@
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
-from episweep import Curve, Estimate, Estimator, Needs, Problem
-from episweep_plugins.estimators._future import SAMPLES
-from episweep_plugins.estimators._ladder import complete, is_incomplete
+from episweep import Estimate, Estimator, Kind, Needs, Problem, Quantity
+from episweep.surveillance import nowcast
 
 
 @dataclass
@@ -16,38 +16,23 @@ class Nowcast(Estimator):
     """
 
     name = "nowcast"
-    needs = Needs(incidence=True, model=False)
+    needs = Needs(incidence=True, model=False, reports=True)
     tolerance = 0.05
-    check_settings = " ".join(
-        [
-            "model.population=1e9 model.initial.I=1e6 data.end=70",
-            "data.observe=[new_I] noise=late_reports noise.level=0",
-        ]
-    )
-
-    def unmet(self, problem: Problem) -> str | None:
-        if not problem.observations.reports:
-            return "needs counts with data.report_time or data.version"
-        return super().unmet(problem)
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
-        data, curves, nowcasts, missing = problem.observations, {}, {}, np.zeros(SAMPLES)
-        diagnostics = {}
-        for name in data.reports:
-            counts = data.values[name]
-            nowcasts[name], table = np.tile(counts[-1], (SAMPLES, 1)), np.tile(counts, (3, 1))
-            if is_incomplete(data, name):
-                completed = complete(data, name, SAMPLES, rng)
-                nowcasts[name], last = completed.samples, slice(-completed.samples.shape[1], None)
-                table[:, last] = np.quantile(completed.samples, [0.5, 0.025, 0.975], axis=0)
-                missing += completed.samples.sum(axis=1) - np.nansum(counts[last])
-                diagnostics[f"half_life_{name}"] = completed.half_life
-            curves[name] = Curve(data.times, table[0], table[1], table[2])
+        data, found = problem.observations, nowcast(problem.observations, rng)
+        complete = {name: np.nan_to_num(data.values[name][None, -1:]) for name in data.reports}
+        samples = complete | dict(found.nowcast)
+        missing = sum(
+            x.sum(axis=1) - np.nansum(data.values[name][-x.shape[1] :]) for name, x in samples.items()
+        )
         low, middle, high = np.quantile(missing, [0.025, 0.5, 0.975]).tolist()
-        return Estimate(
-            {"missing": middle},
+        return dataclasses.replace(
+            found,
+            parameters={"missing": middle},
             intervals={"missing": (low, high)},
-            curves=curves,
-            nowcast=nowcasts,
-            diagnostics=diagnostics,
+            quantities={
+                "missing": Quantity("missing", Kind.DERIVED, label="cases that are yet to be reported")
+            },
+            nowcast=samples,
         )

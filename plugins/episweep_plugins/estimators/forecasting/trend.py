@@ -1,23 +1,17 @@
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep import Estimate, Estimator, Needs, Problem, Regions
-from episweep.stats import UnsuitableData
-from episweep_plugins._types import Array
-from episweep_plugins.estimators._forecast import as_observed
-from episweep_plugins.estimators._future import linked_levels
-from episweep_plugins.estimators._ladder import complete, is_incomplete
+from episweep import Estimate, Estimator, Needs, Problem, Regions, Remark
+from episweep.surveillance import linked_levels
+from episweep_plugins.annotations import Array
 from episweep_plugins.estimators.forecasting._panel import Forecaster, Panel
 
-NO_HORIZON = "only forecasts; set forecast.ahead=DAYS, or forecast.days"
-CHECK_SETTINGS = "model.population=1e6 data.end=70 data.observe=[new_I] forecast.days=7"
 _LEVELS = np.linspace(0.0005, 0.9995, 1000)
-_NOISE_SHARE = 0.5
-_NOWCASTS = 200
+_MOSTLY_POSITIVE, _MOSTLY_WHOLE = 0.1, 0.9  # Shares of the values: negative ones, and whole ones.
+_RECENT_ROWS, _MEAN_MONTH = 8, 365.25 / 12
 _SHORT = 21  # Days, or three rows.
 
 
@@ -29,12 +23,8 @@ class Trend(Estimator):
     """
 
     name = "trend"
-    needs = Needs(model=False, regions=True)
-    check_settings = CHECK_SETTINGS
+    needs = Needs(model=False, regions=True, horizon=True)
     tolerance = 0.1
-
-    def unmet(self, problem: Problem) -> str | None:
-        return NO_HORIZON if problem.horizon is None else None
 
     def prepare(self, problem: Problem) -> None:
         import scipy.signal  # noqa: F401
@@ -45,9 +35,7 @@ class Trend(Estimator):
     def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
         counted = {region: problem.with_increments() for region, problem in regions.problems.items()}
         series = [
-            _Series(region, problem, name, rng)
-            for region, problem in counted.items()
-            for name in problem.streams
+            _Series(region, problem, name) for region, problem in counted.items() for name in problem.streams
         ]
         samples: dict[str, dict[str, Array]] = {region: {} for region in counted}
         for kind in dict.fromkeys(each.kind for each in series if each.is_usable):
@@ -55,45 +43,48 @@ class Trend(Estimator):
             for each, drawn in zip(alike, _forecasts(alike, rng), strict=True):
                 samples[each.region][each.name] = drawn
         estimates = {}
-        for region, problem in regions.problems.items():
-            counts = [name for name, stream in counted[region].streams.items() if stream.counts]
-            forecast = as_observed(problem, samples[region], counts)
-            own = [each for each in series if each.region == region]
+        for region, forecast in samples.items():
+            remarks = [each.remark for each in series if each.region == region and each.remark]
             estimates[region] = Estimate(
-                status="ok" if forecast else "failed",
-                message="; ".join(dict.fromkeys(filter(None, (each.remark for each in own))))
-                or ("" if forecast else "the last total is missing; set data.end to the last one"),
-                forecast=forecast,
+                status="ok" if forecast else "skipped", remarks=remarks, forecast=forecast
             )
         return estimates
 
 
 class _Series:
-    """One observable of one region, on evenly spaced rows."""
+    """One observable of one region, on evenly spaced rows. A count is taken per row of the usual length."""
 
-    def __init__(self, region: str, problem: Problem, name: str, rng: np.random.Generator) -> None:
+    def __init__(self, region: str, problem: Problem, name: str) -> None:
         data, horizon = problem.observations, problem.horizon
         assert horizon is not None
-        self.region, self.name, self.remark = region, name, ""
-        values = np.array(data.values[name])
-        if is_incomplete(data, name):
-            with suppress(UnsuitableData):
-                last = np.median(complete(data, name, _NOWCASTS, rng).samples, axis=0)
-                values[-last.size :] = last
-        step = float(np.median(np.diff(np.append(data.times, horizon.times)[-horizon.times.size - 8 :])))
-        if problem.streams[name].counts:  # A row that covers several steps gives their mean.
-            values *= np.minimum(step / np.diff(data.periods_of(name))[:, 0], 1).round(1)
-        is_signed = np.mean(values[np.isfinite(values)] < 0) > 0.1 if np.isfinite(values).any() else False
-        present = values >= 0
-        self.is_usable = bool(present.any()) and not is_signed
-        zero = data.origin.toordinal() if data.origin else 0.0
-        self.days, self.values, self.ahead = zero + data.times[present], values[present], zero + horizon.times
-        self.is_whole = bool(np.mean(self.values % 1 == 0) > 0.9) if self.is_usable else False
-        self.kind = name, round(step, 6), self.is_whole, data.origin is not None
+        self.region, self.name, self.remark = region, name, None
+        known = data.values[name][np.isfinite(data.values[name])]
+        present = data.values[name] >= 0
+        self.is_usable = bool(present.any()) and np.mean(known < 0) <= _MOSTLY_POSITIVE
         if not self.is_usable:
-            self.remark = f"{name} has no values, or often negative ones; trend needs counts or sizes"
-        elif self.values.size < max(_SHORT / step, 3) or not self.values.any():
-            self.remark = f"{name} is too short or too sparse to learn from, so its forecast is a rough guess"
+            text = f"{name} has no values, or often negative ones"
+            self.remark = Remark("unsuitable_data", text, "trend needs counts or sizes")
+            return
+        values, times, ahead = data.values[name][present], data.times[present], horizon.times
+        self.is_whole = bool(np.mean(values % 1 == 0) > _MOSTLY_WHOLE)
+        step = float(np.median(np.diff(np.append(data.times, ahead)[-ahead.size - _RECENT_ROWS :])))
+        self.exposure = np.ones(ahead.size)
+        if problem.streams[name].counts:
+            periods, later = data.periods_of(name)[present], horizon.periods_of(name)
+            lengths = np.diff(periods)[:, 0]
+            step = max(step, float(np.min(lengths[-_RECENT_ROWS:]))) if np.ptp(lengths[-3:]) == 0 else step
+            step = _MEAN_MONTH if data.origin and abs(step - _MEAN_MONTH) < 3 and step != 28 else step
+            # A row that covers several steps gives each of them its mean.
+            steps = np.maximum(np.round(lengths / step), 1).astype(int)
+            behind = np.concatenate([np.arange(count)[::-1] for count in steps])
+            times, values = np.repeat(times, steps) - step * behind, np.repeat(values * step / lengths, steps)
+            self.exposure = np.diff(later)[:, 0] / step
+        zero = data.origin.toordinal() if data.origin else 0.0
+        self.days, self.values, self.ahead = zero + times, values, zero + ahead
+        self.kind = name, round(step, 6), self.is_whole, data.origin is not None
+        if self.values.size < max(_SHORT / step, 3) or not self.values.any():
+            text = f"{name} is too short or too sparse to learn from, so its forecast is a rough guess"
+            self.remark = Remark("few_rows", text)
 
 
 def _forecasts(series: list[_Series], rng: np.random.Generator) -> list[Array]:
@@ -109,9 +100,10 @@ def _forecasts(series: list[_Series], rng: np.random.Generator) -> list[Array]:
     forecaster = Forecaster(Panel(table, step, first if is_dated else None, is_whole))
     distances = [np.maximum(rows(each.ahead) - rows(each.days)[-1], 1).tolist() for each in series]
     quantiles = {ahead: forecaster.quantiles(ahead, _LEVELS) for ahead in set().union(*distances)}
-    levels = linked_levels(max(map(len, distances)), _NOISE_SHARE, rng)
+    levels = linked_levels(max(map(len, distances)), rng)
     drawn = [
-        np.column_stack(
+        series[k].exposure
+        * np.column_stack(
             [np.interp(levels[:, row], _LEVELS, quantiles[ahead][k]) for row, ahead in enumerate(own)]
         )
         for k, own in enumerate(distances)

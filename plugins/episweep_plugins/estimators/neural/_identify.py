@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episweep import Curve, Estimate, Kind, Problem
-from episweep.stats import invert, is_patterned
-from episweep_plugins._types import TINY, Array
+from episweep import Curve, Estimate, Kind, Problem, Remark
+from episweep.stats import PATTERNED, invert, is_patterned
+from episweep_plugins.annotations import TINY, Array
 from episweep_plugins.estimators.neural._inverse import InverseProblem
 from episweep_plugins.estimators.neural._options import LARGEST_SHOWN_MISMATCH, NetworkEstimator
 from episweep_plugins.estimators.neural._training import Trainer
-from episweep_plugins.estimators.trajectory._least_squares import PATTERNED
 
 
 class _Stage(NamedTuple):
@@ -112,8 +111,8 @@ def _judge(task: InverseProblem, options: NetworkEstimator, point: dict[str, flo
     ]
     remarks = [PATTERNED] if patterned else []
     if vague:
-        remarks.append(f"not identifiable from these data: {', '.join(vague)}")
-    return _Attempt(dataclasses.replace(estimate, message="; ".join(remarks)), is_patterned=patterned)
+        remarks.append(Remark("not_identifiable", f"not identifiable from these data: {', '.join(vague)}"))
+    return _Attempt(dataclasses.replace(estimate, remarks=remarks), is_patterned=patterned)
 
 
 def _widest_error(kind: Kind, value: float) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from episweep import Kind, Problem
 from episweep.stats import Transform
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.estimators.neural._network import Network, tensor
 from episweep_plugins.estimators.neural._options import NetworkEstimator
 from episweep_plugins.estimators.neural._scaling import States, Unknowns, noise_level

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 # Per row, in the ridge regression of the last layer.
 _HIDDEN_RIDGE = 1e-5

@@ -10,8 +10,8 @@ from typing import Annotated, Literal
 import numpy as np
 from annotated_types import Ge, Le
 
-from episweep import Estimate, Estimator, Problem
-from episweep_plugins._types import Count, Positive
+from episweep import Estimate, Estimator, Problem, Remark
+from episweep_plugins.annotations import Count, Positive
 
 LARGEST_SHOWN_MISMATCH = 9.99  # Keeps a percentage in a message to three digits.
 DOCUMENTATION = """
@@ -86,7 +86,7 @@ def _pooled(members: list[Estimate]) -> Estimate:
             )
             for name, each in paths.items()
         },
-        message="; ".join(filter(None, [first.message, remark])),
+        remarks=[*first.remarks, Remark("no_intervals", remark)],
     )
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from episweep import Curve, Estimate, Problem
-from episweep_plugins._types import TINY, Array
-from episweep_plugins.estimators._weekdays import weekday_factors
+from episweep import Curve, Estimate, Problem, Remark
+from episweep.surveillance import weekday_factors
+from episweep_plugins.annotations import TINY, Array
 from episweep_plugins.estimators.neural._network import Network, tensor
 from episweep_plugins.estimators.neural._options import LARGEST_SHOWN_MISMATCH, NetworkEstimator
 from episweep_plugins.estimators.neural._training import Residuals, Terms, Trainer, normal_matrix
@@ -70,7 +70,9 @@ class _Losses:
         self.outflow = float(np.maximum(-model.stoichiometry[0], 0) @ flows[0])
 
         counts = data.values[self.observable]
-        self.weekdays = weekday_factors(data, counts) if self.incidence else np.ones(counts.size)
+        self.weekdays = np.ones(counts.size)
+        if self.incidence and (np.diff(data.times) == 1).all():
+            self.weekdays = weekday_factors(counts / np.diff(data.periods)[:, 0])[:, 0]
         self.rows = np.isfinite(counts) & (self.weekdays > _LEAST_WEEKDAY_FACTOR)
         self.values = (counts / self.weekdays)[self.rows]
         self.level, self.noise = _level_and_noise(self.values)
@@ -272,22 +274,20 @@ def _estimate(
         return Estimate(status="not_converged", message=f"training diverged; {advice}", traces=trainer.traces)
     remarks = []
     if failed := mismatch > losses.options.mismatch:
-        remarks.append(
-            f"the estimated curve does not reproduce the network's cases "
-            f"(off by {min(mismatch, LARGEST_SHOWN_MISMATCH):.0%}); {advice}"
-        )
+        text = "the estimated curve does not reproduce the network's cases"
+        off = min(mismatch, LARGEST_SHOWN_MISMATCH)
+        remarks.append(Remark("not_converged", f"{text}, and is off by {off:.0%}", advice))
     if values.min() < _CLEARLY_NEGATIVE:
-        remarks.append(
-            f"cases fall faster than the model allows even with {losses.name} = 0; check fit.fixed"
-        )
+        text = f"cases fall faster than the model allows even with {losses.name} = 0"
+        remarks.append(Remark("misfit", text, "check fit.fixed"))
     if (losses.weekdays != 1).any():
-        remarks.append("a weekday rhythm was divided out")
+        remarks.append(Remark("weekdays", "a weekday rhythm was divided out"))
     near_an_end = np.minimum(times - losses.span[0], losses.span[1] - times)[inside] < max(2 * days, 1e-9)
     values = np.maximum(values, 0.0)
     return Estimate(
         {f"{losses.name}_last": float(values[-1])},
         status="not_converged" if failed else "ok",
-        message="; ".join(remarks),
+        remarks=remarks,
         curves={
             losses.name: Curve(times[inside], values, flags=np.where(near_an_end, "uncertain", "").tolist()),
             losses.observable: Curve(times[inside], (fitted * losses.weekdays)[inside]),

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from episweep import Problem
 from episweep.stats import Transform
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 from episweep_plugins.estimators.neural._network import tensor
 
 _THIRD_DIFFERENCE_VARIANCE = 20  # Of white noise with variance 1: 1 + 9 + 9 + 1.

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from episweep import Kind, Problem
 from episweep.stats import Transform
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 _CANDIDATES = 256
 

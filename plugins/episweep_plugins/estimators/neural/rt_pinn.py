@@ -1,20 +1,15 @@
-import dataclasses
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
 from annotated_types import Ge, Le
 
-from episweep import Estimate, Kind, Needs, Problem
-from episweep_plugins._types import Positive
-from episweep_plugins.estimators._forecast import from_curve
-from episweep_plugins.estimators._ladder import complete, is_incomplete
-from episweep_plugins.estimators._reporting import drop_backlogs, join_missed_days
-from episweep_plugins.estimators._weekdays import weekday_factors
+from episweep import Estimate, Kind, Needs, Problem, Remark
+from episweep_plugins.annotations import Positive
 from episweep_plugins.estimators.neural._options import NetworkEstimator
 
 _FEWEST_ROWS_WITH_CASES = 8
-_NOWCASTS = 400
+_IGNORES_IMPORTS = Remark("settings", "this method ignores data.imported", "use estimator=renewal or cori")
 
 
 @dataclass
@@ -60,32 +55,6 @@ class RtPinn(NetworkEstimator):
     def train_one(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         from episweep_plugins.estimators.neural._reproduction import estimate_curve
 
-        cleaned, remarks = _cleaned(problem.with_increments(), rng)
-        found = estimate_curve(cleaned, self, form=self.form, smoothing=self.smoothing, rng=rng)
-        forecast = {}
-        if problem.horizon is not None and found.curves:
-            ((name, values),) = cleaned.observations.values.items()
-            data, fit = cleaned.observations, found.curves[name]
-            factors = weekday_factors(data, values) if cleaned.streams[name].counts else 1.0
-            smooth = np.interp(data.times, fit.times, fit.values, left=np.nan, right=np.nan) / factors
-            forecast = from_curve(problem, cleaned, {name: smooth}, rng)
-        return dataclasses.replace(
-            found, forecast=forecast, message="; ".join(filter(None, [found.message, *remarks]))
-        )
-
-
-def _cleaned(problem: Problem, rng: np.random.Generator) -> tuple[Problem, list[str]]:
-    """With the counts as `cori` takes them, and what was done to them."""
-    ((name, stream),), data, remarks = problem.streams.items(), problem.observations, []
-    if not stream.counts:
-        return problem, []
-    data = dataclasses.replace(data, periods=data.periods_of(name))
-    if is_incomplete(data, name):
-        last = np.median(complete(data, name, _NOWCASTS, rng).samples, axis=0)
-        data = data.with_values({name: np.append(data.values[name][: -last.size], last)})
-        remarks.append("the last counts are nowcasts")
-    if data.imported:
-        remarks.append("this method ignores data.imported (use estimator=renewal or cori)")
-    joined, missed = join_missed_days(data, name)
-    data, backlogs = drop_backlogs(joined, name)
-    return dataclasses.replace(problem, observations=data), [*remarks, *missed, *backlogs]
+        counted = problem.with_increments()
+        found = estimate_curve(counted, self, form=self.form, smoothing=self.smoothing, rng=rng)
+        return found.with_remarks(_IGNORES_IMPORTS) if problem.observations.imported else found

@@ -1,13 +1,10 @@
 """Solves a regression, and turns its coefficients into parameters with a covariance."""
 
-import dataclasses
-
 import numpy as np
 
-from episweep import Estimate, Problem
-from episweep.stats import invert
-from episweep_plugins._covariance import long_run_variance, sandwich
-from episweep_plugins._types import TINY, Array
+from episweep import Estimate, Problem, Remark
+from episweep.stats import invert, sandwich
+from episweep_plugins.annotations import TINY, Array
 from episweep_plugins.estimators.regression._regression import Regression, Unsolvable
 
 _LEVERAGE_SHARE = 0.999  # Below 1, so that a step which alone determines a coefficient stays finite.
@@ -58,7 +55,7 @@ def score_variance(regression: Regression, instruments: Array, coefficients: Arr
     remaining = np.eye(residuals.shape[1]) - _LEVERAGE_SHARE * leverage
     left_out = np.linalg.solve(remaining, residuals[..., None])[..., 0]
     scores = np.einsum("sek,se->sk", instruments, left_out)
-    return long_run_variance(scores) if _is_serial(residuals) else scores.T @ scores
+    return _long_run_variance(scores) if _is_serial(residuals) else scores.T @ scores
 
 
 def _is_serial(residuals: Array) -> bool:
@@ -135,12 +132,11 @@ def to_estimate(
     )
     if collinear.any():
         names = _listed(regression, np.abs(regression.exponents[collinear]).sum(axis=0))
-        remarks.append(
-            f"the regressors hardly differ, which leaves weakly determined: {names} (add equations)"
-        )
+        text = f"the regressors hardly differ, which leaves weakly determined: {names}"
+        remarks.append(Remark("weakly_determined", text, "add equations"))
     return Estimate(
         dict(zip(regression.names, values.tolist(), strict=True)),
-        message="; ".join(filter(None, remarks)),
+        remarks=remarks,
         covariance=response @ covariance @ response.T if spare else np.diag(np.full(values.size, np.inf)),
         dof=min(max(round(_DOF_PER_ROOT_STEP * np.sqrt(len(residuals))), 2), spare),
         traces={"loss": [float(np.sum(residuals**2))]},
@@ -156,16 +152,21 @@ def with_noise_warning(estimate: Estimate, regression: Regression, lag: int = 1)
     is_inexact = squares > _EXACT_FIT * np.sum(regression.target**2)
     alternates = np.sum(residuals[lag:] * residuals[:-lag]) < _NOISY_AUTOCORRELATION * squares
     if is_inexact and alternates:
-        return with_remark(
-            estimate, "observation noise biases this method, and its intervals ignore that (try estimator=iv)"
-        )
+        text = "observation noise biases this method, and its intervals ignore that"
+        return estimate.with_remarks(Remark("narrow_intervals", text, "try estimator=iv"))
     return estimate
-
-
-def with_remark(estimate: Estimate, remark: str) -> Estimate:
-    return dataclasses.replace(estimate, message="; ".join(filter(None, [estimate.message, remark])))
 
 
 def fit_least_squares(problem: Problem, regression: Regression, lag: int = 1) -> Estimate:
     estimate = to_estimate(problem, regression, *least_squares(regression))
     return with_noise_warning(estimate, regression, lag=lag)
+
+
+def _long_run_variance(scores: Array) -> Array:
+    """The variance of the sum of rows that are correlated in time (Newey and West's estimate)."""
+    lags = int(1.3 * np.sqrt(len(scores)))
+    variance: Array = scores.T @ scores
+    for lag in range(1, min(lags, len(scores) - 1) + 1):
+        cross = scores[lag:].T @ scores[:-lag]
+        variance += (1 - lag / (lags + 1)) * (cross + cross.T)
+    return variance

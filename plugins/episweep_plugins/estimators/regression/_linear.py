@@ -7,8 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from episweep import Estimate, Estimator, Needs, Problem
-from episweep_plugins.estimators.regression._coefficients import with_remark
+from episweep import Estimate, Estimator, Needs, Problem, Remark
 from episweep_plugins.estimators.regression._regression import (
     Scheme,
     Unsolvable,
@@ -66,11 +65,11 @@ class LinearEstimator(Estimator):
             return dataclasses.replace(estimate, status="not_converged", message=message)
         are_euler_steps = reach <= _EXACT_REACH and change <= _LARGE_CHANGE
         if error > reach and not are_euler_steps:
-            return with_remark(
-                estimate,
+            text = (
                 "unless the process moves in whole steps, the rows' spacing may bias this beyond its "
-                "intervals",
+                "intervals"
             )
+            return estimate.with_remarks(Remark("bias", text))
         return estimate
 
 

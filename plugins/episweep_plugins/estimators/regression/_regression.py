@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from episweep import ConfigError, Kind, Problem
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 Scheme = Literal["forward", "backward", "centered"]
 _CANCELLED = 1e-12  # A sum of terms this small, relative to the terms, is zero but for rounding.

@@ -8,7 +8,7 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from episweep import ConfigError, Estimate, Problem
-from episweep_plugins._types import TINY, Array, Positive
+from episweep_plugins.annotations import TINY, Array, Positive
 from episweep_plugins.estimators.regression._coefficients import (
     bread,
     fit_least_squares,

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Estimate, Needs, Problem
-from episweep_plugins._types import TINY, Positive
+from episweep_plugins.annotations import TINY, Positive
 from episweep_plugins.estimators.regression._coefficients import to_values
 from episweep_plugins.estimators.regression._linear import LinearEstimator
 from episweep_plugins.estimators.regression._regression import Unsolvable, build, unmet_equations

@@ -7,8 +7,8 @@ import numpy as np
 from annotated_types import Ge
 
 from episweep import Estimate, Needs, Problem, System
-from episweep_plugins._covariance import sandwich
-from episweep_plugins._types import TINY, Array, Count
+from episweep.stats import sandwich
+from episweep_plugins.annotations import TINY, Array, Count
 from episweep_plugins.estimators.regression._coefficients import (
     bread,
     least_squares,

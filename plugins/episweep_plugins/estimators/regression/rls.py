@@ -9,12 +9,12 @@ import numpy as np
 from annotated_types import Gt, Le
 
 from episweep import Curve, Estimate, Problem
-from episweep_plugins._covariance import SINGULAR
-from episweep_plugins._types import Array, Count
+from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.regression._coefficients import bread, fit_least_squares, recovered, recovery
 from episweep_plugins.estimators.regression._linear import EquationEstimator
 from episweep_plugins.estimators.regression._regression import Regression, Unsolvable, build
 
+_SINGULAR = 1e-13  # Below this share of the largest eigenvalue, a direction holds no information.
 _DIVERGED = (
     "the recursion diverged: it remembers too little to determine {}; raise estimator.forgetting towards 1"
 )
@@ -95,7 +95,7 @@ def _paths(problem: Problem, regression: Regression, factors: Array, first: int)
     scale[~active] = 1.0
     outer = scale[:, :, None] * scale[:, None, :]
     balanced = moments / outer + np.eye(active.shape[1]) * ~active[:, None, :]
-    determined = np.linalg.eigvalsh(balanced)[:, 0] > SINGULAR
+    determined = np.linalg.eigvalsh(balanced)[:, 0] > _SINGULAR
     inverses = np.linalg.pinv(balanced, rcond=1e-15, hermitian=True) / outer
     coefficients = np.einsum("skl,sl->sk", inverses, _discounted(np.einsum("sek,se->sk", x, y), factors))
     fitted = coefficients[np.maximum(np.arange(len(y)), first)]

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar
@@ -10,21 +10,21 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from annotated_types import Ge
 
-from episweep import Curve, Estimate, Estimator, Needs, Problem, lag_distribution
+from episweep import Curve, Estimate, Estimator, Needs, Problem, Remark, lag_distribution
 from episweep.stats import UnsuitableData
-from episweep_plugins._types import ADDED, Array, NonNegative
-from episweep_plugins.estimators._ladder import complete, is_incomplete
-from episweep_plugins.estimators._reporting import falls_away
+from episweep.surveillance import nowcast
+from episweep_plugins.annotations import ADDED, Array, NonNegative
 from episweep_plugins.estimators.renewal._generation import generation_intervals, widened
 from episweep_plugins.estimators.renewal._growth import growth_figures
 from episweep_plugins.estimators.renewal._incidence import Incidence, counted
+from episweep_plugins.estimators.renewal._truncation import falls_away
 
 _NOWCASTS = 400
 
 
 @dataclass
 class RenewalEstimator(Estimator):
-    needs = Needs(incidence=True, model=False)
+    needs = Needs(incidence=True, model=False, raw_counts=True)
     tolerance = 0.05
     check_options: ClassVar[Mapping[str, Any]] = {"generation_interval": {"mean": 5, "sd": 4.5}}
     generation_interval: str | list[float] | dict[str, float] | None = None
@@ -48,9 +48,9 @@ class RenewalEstimator(Estimator):
     def nowcasts(self, problem: Problem, rng: np.random.Generator) -> Array | None:
         """(samples, last rows), where the data say when they were reported and no truncation is given."""
         name, data = counted(problem)
-        if self.truncation is None and is_incomplete(data, name):
+        if self.truncation is None:
             with suppress(UnsuitableData):  # `summarise` then says so.
-                return complete(data, name, _NOWCASTS, rng).samples
+                return nowcast(data, rng, _NOWCASTS).nowcast.get(name)
         return None
 
     def unmet(self, problem: Problem) -> str | None:
@@ -69,6 +69,17 @@ class RenewalEstimator(Estimator):
         days = data.periods - data.periods[0, 0]
         return None if np.allclose(days, np.round(days)) else "needs rows that count whole days"
 
+    def assumptions(self, problem: Problem) -> Sequence[str]:
+        lags, given = np.arange((generation := self._generation()).size), self.generation_interval
+        mean = float(lags @ generation)
+        sd = float(np.sqrt((lags - mean) ** 2 @ generation))
+        if isinstance(given, Mapping):
+            mean, sd = given["mean"], given["sd"]
+        return [
+            f"The time from one infection to those that it causes is {mean:.3g} days on average, with a "
+            f"standard deviation of {sd:.3g}."
+        ]
+
     def prepare(self, problem: Problem) -> None:
         import scipy.interpolate
         import scipy.optimize  # noqa: F401
@@ -83,7 +94,7 @@ class RenewalEstimator(Estimator):
             )
         if (counts > 0).sum() < 2:
             return Estimate(
-                status="failed",
+                status="skipped",
                 message="fewer than two rows have cases; check data.start, data.end and data.region",
             )
         generation, *others = generation_intervals(self.generation_interval)
@@ -100,7 +111,7 @@ class RenewalEstimator(Estimator):
         rows: Any,
         table: Array,
         above_one: float,
-        remarks: list[str],
+        remarks: list[Remark],
         delay: Array | None = None,
     ) -> dict[str, Any]:
         """The parts of an estimate, from the (estimate, lower, upper) of Rt at `rows`.
@@ -124,24 +135,23 @@ class RenewalEstimator(Estimator):
             "",
         )
         if few := int((flags == "few_cases").sum()):
-            remarks.append(f"Rt rests on too few cases in {few} rows (dotted in the figure)")
-        if flags[-1]:
             remarks.append(
-                "Rt_last may move once the next days are in"
-                if flags[-1] == "recent"
-                else "Rt_last rests on too few cases"
+                Remark("few_cases", f"Rt rests on too few cases in {few} rows, dotted in the figure")
             )
-        if not incidence.is_corrected and is_incomplete(counted(problem)[1], incidence.name):
-            remarks.append(
-                "the reports are too few to learn their delay from, so the last counts are taken as final "
-                "(give a longer file, or set estimator.truncation)"
-            )
+        if flags[-1] == "recent":
+            remarks.append(Remark("last_rt", "Rt_last may move once the next days are in"))
+        elif flags[-1]:
+            remarks.append(Remark("last_rt", "Rt_last rests on too few cases"))
+        triangle = problem.observations.reports.get(incidence.name)
+        if not incidence.is_corrected and triangle is not None and np.isnan(triangle[-1, -1]):
+            text = "the reports are too few to learn their delay from, so the last counts are taken as final"
+            remarks.append(Remark("late_reports", text, "give a longer file, or set estimator.truncation"))
         if not incidence.is_corrected and falls_away(incidence.daily[: ends[-1]]):
+            text = "the last counts fall away as incomplete ones do, and Rt_last is then far too low"
             remarks.append(
-                "the last counts fall away as incomplete ones do, and Rt_last is then far too low "
-                "(set data.report_time, estimator.truncation or data.end)"
+                Remark("incomplete", text, "set data.report_time, estimator.truncation or data.end")
             )
-        remarks += _dating(problem, incidence.name, is_undone=delay is not None)
+        remarks += [Remark("dating", text) for text in _dating(problem, incidence.name, delay is not None)]
         figures = growth_figures(table[:, -1].tolist(), incidence.generation)
         parameters = {name: figure[0] for name, figure in figures.items()} | {
             "probability_above_1": above_one
@@ -150,7 +160,7 @@ class RenewalEstimator(Estimator):
             "parameters": parameters,
             "intervals": {name: figure[1:] for name, figure in figures.items()},
             "times": dict.fromkeys(parameters, float(times[-1])),
-            "message": "; ".join(remarks),
+            "remarks": remarks,
             "curves": {"Rt": Curve(times, table[0], table[1], table[2], flags.tolist())},
         }
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from episweep import ConfigError, Estimate, lag_distribution
-from episweep_plugins._types import TINY, Array
+from episweep_plugins.annotations import TINY, Array
 
 _SETTING = "estimator.generation_interval"
 _ERRORS = {"mean_se": "mean", "sd_se": "sd"}

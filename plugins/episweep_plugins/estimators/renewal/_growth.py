@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 _FASTEST = 50.0  # Per day.
 

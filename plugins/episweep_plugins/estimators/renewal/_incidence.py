@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from episweep import Observations, Problem
+from episweep import Observations, Problem, Remark
 from episweep.stats import UnsuitableData
-from episweep_plugins._types import Array
-from episweep_plugins.estimators._forecast import as_observed
-from episweep_plugins.estimators._reporting import drop_backlogs, join_missed_days, reported_shares
-from episweep_plugins.estimators._weekdays import weekday_factors
+from episweep.surveillance import usable_counts, weekday_factors
+from episweep_plugins.annotations import Array
+from episweep_plugins.estimators.renewal._truncation import reported_shares
 
 _WARM_UP = 28  # Days before the first row that are used, beyond one generation.
-_RECENT_ROWS = 42
+_WEEK = 7
 
 
 def counted(problem: Problem) -> tuple[str, Observations]:
@@ -27,37 +26,20 @@ def counted(problem: Problem) -> tuple[str, Observations]:
     return name, dataclasses.replace(data, periods=data.periods_of(name))
 
 
-def _weekdays(given: Observations, cleaned: Observations, name: str) -> Array:
-    """A count that covers missed days is spread over them to find the rhythm, and gets their mean factor."""
-    counts = np.array(cleaned.values[name])
-    joined = np.flatnonzero(cleaned.periods[:, 0] < given.periods[:, 0])
-    spans = [slice(np.searchsorted(given.periods[:, 0], cleaned.periods[row, 0]), row + 1) for row in joined]
-    for span in spans:
-        counts[span] = counts[span][-1] / counts[span].size
-    factors = np.array(weekday_factors(given, counts))
-    for span in spans:
-        factors[span] = factors[span].mean()
-    return factors
-
-
-def _with_earlier_rows(problem: Problem, days: int) -> tuple[str, Observations, Array]:
-    """The counts' name, their rows from some days before the first on, and each row's imported cases."""
+def with_earlier_rows(problem: Problem, days: int) -> Problem:
+    """The problem of the counts alone, with their rows from some days before the first on."""
     name, data = counted(problem)
-    parts = [
-        (data.times, data.values[name], data.periods, next(iter(data.imported.values()), 0 * data.times))
-    ]
-    if data.earlier and name in data.earlier.values:
-        before = data.earlier
-        columns = (
-            before.times,
-            before.values[name],
-            before.periods,
-            before.imported.get(name, 0 * before.times),
-        )
+    imported = next(iter(data.imported.values()), 0 * data.times)
+    parts = [(data.times, data.values[name], data.periods, imported)]
+    if (before := data.earlier) and name in before.values:
+        imported = before.imported.get(name, 0 * before.times)
         kept = before.periods[:, 1] > before.periods[-1, 1] - days
-        parts.insert(0, (columns[0][kept], columns[1][kept], columns[2][kept], columns[3][kept]))
+        parts.insert(0, (before.times[kept], before.values[name][kept], before.periods[kept], imported[kept]))
     times, counts, periods, imported = map(np.concatenate, zip(*parts, strict=True))
-    return name, Observations(times, {name: counts}, periods, data.origin), imported
+    longer = Observations(
+        times, {name: counts}, periods, data.origin, imported={name: imported}, is_tidy=data.is_tidy
+    )
+    return dataclasses.replace(problem.with_increments(), observations=longer)
 
 
 class Incidence:
@@ -77,17 +59,18 @@ class Incidence:
         last: Array | None = None,
         truncation: Array | None = None,
     ) -> None:
-        self.name, data, imported = _with_earlier_rows(problem, generation.size + _WARM_UP)
+        longer = with_earlier_rows(problem, generation.size + _WARM_UP)
+        data = longer.observations
+        ((self.name, imported),) = data.imported.items()
         if last is not None:
             data = data.with_values({self.name: np.append(data.values[self.name][: -last.size], last)})
-        joined, missed = join_missed_days(data, self.name)
-        self.data, backlogs = drop_backlogs(joined, self.name)
-        self.remarks, self.is_corrected = [*missed, *backlogs], last is not None or truncation is not None
+        usable = usable_counts(dataclasses.replace(longer, observations=data))
+        self.data, self.remarks = usable.problem.observations, list(usable.remarks)
+        self.is_corrected = last is not None or truncation is not None
         self.counts, self.generation = self.data.values[self.name], generation
-        self.factors = _weekdays(data, self.data, self.name) if weekdays else np.ones(self.counts.size)
-        if (self.factors != 1).any():
-            self.remarks.append("a weekday rhythm was allowed for")
-        self._rhythm, self._given = self.factors, data
+        self.factors, self._next_week = np.ones(self.counts.size), np.ones(_WEEK)
+        if weekdays and np.median(np.diff(data.times)) == 1 and np.isfinite(self.counts).any():
+            self._allow_for_weekdays()
         if truncation is not None:
             self.factors = self.factors * reported_shares(self.data, self.counts / self.factors, truncation)
         self.present = np.isfinite(self.counts) & (self.factors > 0.05)
@@ -107,6 +90,19 @@ class Incidence:
         self.usable = self.present & (self.spans[:, 0] > 0)
         times = self.data.times
         self.is_shown = (times >= problem.observations.times[0]) & (times <= times[self.present][-1])
+
+    def _allow_for_weekdays(self) -> None:
+        """A count that covers missed days is spread over them, and gets their mean factor."""
+        spans = np.round(self.data.periods - self.data.periods[0, 0]).astype(int)
+        daily, present = np.full(spans.max(), np.nan), np.flatnonzero(np.isfinite(self.counts))
+        for row in present:
+            daily[slice(*spans[row])] = self.counts[row] / np.diff(spans[row])[0]
+        rhythm = weekday_factors(daily)
+        running = np.append(0, rhythm[:, 0].cumsum())
+        self.factors = np.maximum(np.diff(running[spans])[:, 0] / np.diff(spans)[:, 0], 1e-3)
+        self._next_week = weekday_factors(daily, from_the_past=True)[-1]
+        if not np.allclose(self.factors, 1):
+            self.remarks.append(Remark("weekdays", "a weekday rhythm was allowed for"))
 
     def days(self, periods: Array) -> Any:
         return np.round(periods - self._origin).astype(int)
@@ -132,18 +128,12 @@ class Incidence:
         spans, lags = self.days(problem.horizon.periods), self.generation.size
         past = np.pad(self.daily, (lags, max(spans.max() - self.daily.size, 0)))
         daily, counts, day = np.tile(past[self.daily.size :], (len(rt), 1)), np.empty(rt.shape), lags
-        rhythm = np.array(self._rhythm)
-        if (rhythm != 1).any() and rhythm.size > _RECENT_ROWS:  # Habits of reporting change.
-            recent = np.arange(rhythm.size - _RECENT_ROWS, rhythm.size)
-            found = weekday_factors(self._given.rows(recent), self._given.values[self.name][recent])
-            rhythm[recent] = found if (found != 1).any() else rhythm[recent]
         for row, (begin, end) in enumerate(spans - self.daily.size + lags):
             while day < end:
                 daily[:, day] = np.minimum(
                     rt[:, row] * (daily[:, day - lags + 1 : day] @ self.generation[:0:-1]), 1e12
                 )
                 day += 1
-            same_weekday = np.flatnonzero((self.data.times - problem.horizon.times[row]) % 7 == 0)
-            factor = rhythm[same_weekday[-1]] if same_weekday.size else 1.0
+            factor = self._next_week[(np.arange(begin, end) - lags + 1) % _WEEK].mean()
             counts[:, row] = add_noise(daily[:, begin:end].sum(axis=1) * factor)
-        return as_observed(problem, {self.name: counts}, [self.name])
+        return {self.name: counts}

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep.stats import UnsuitableData, family
-from episweep_plugins._types import TINY, Array
+from episweep_plugins.annotations import TINY, Array
 from episweep_plugins.estimators.renewal._growth import growth_rate
 from episweep_plugins.estimators.renewal._incidence import Incidence
 from episweep_plugins.estimators.renewal._steps import LinearWalk

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 _DRIFTS = np.geomspace(0.003, 0.3, 11)  # Per day, each as likely as the others beforehand.
 _JUMP_VARIANCE = 0.18  # That of the Laplace jumps of the walk on a grid.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from episweep.stats import compiled, family
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 LOG_RT = np.linspace(np.log(0.04), np.log(25), 431)
 STEP = float(LOG_RT[1] - LOG_RT[0])

@@ -2,12 +2,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep import Curve, Estimate, Problem
-from episweep_plugins._types import Array, Count, Positive
-from episweep_plugins.estimators._future import SAMPLES
+from episweep import Curve, Estimate, Problem, Remark
+from episweep_plugins.annotations import Array, Count, Positive
 from episweep_plugins.estimators.renewal._base import RenewalEstimator
 from episweep_plugins.estimators.renewal._incidence import Incidence
 
+_SAMPLES = 2000
 _CLEAR_EXCESS = 3  # Times the Poisson variance.
 
 
@@ -24,6 +24,7 @@ class Cori(RenewalEstimator):
     """
 
     name = "cori"
+    recommended_for = ("imported_cases",)
     window: Count = 7
     prior_mean: Positive = 5.0
     prior_sd: Positive = 5.0
@@ -67,17 +68,14 @@ class Cori(RenewalEstimator):
         excess = np.nanmedian(misfits) / 0.455 if misfits.size else 0.0  # The median of chi-square.
         remarks = []
         if excess > _CLEAR_EXCESS:
-            remarks.append(
-                "the counts vary more than Poisson counts, so the intervals are too narrow "
-                "(try estimator=renewal)"
-            )
+            text = "the counts vary more than Poisson counts, so the intervals are too narrow"
+            remarks.append(Remark("narrow_intervals", text, "try estimator=renewal"))
         if nowcasts is not None:
-            remarks.append(
-                "the last counts are nowcasts, whose uncertainty is left out (try estimator=renewal)"
-            )
+            text = "the last counts are nowcasts, whose uncertainty is left out"
+            remarks.append(Remark("narrow_intervals", text, "try estimator=renewal"))
         above_one, forecast = float(gammaincc(shape[-1], 1 / scale[-1])), {}
         if problem.horizon is not None:
-            rt = rng.gamma(shape[-1], scale[-1], (SAMPLES, 1)) * np.ones(problem.horizon.times.size)
+            rt = rng.gamma(shape[-1], scale[-1], (_SAMPLES, 1)) * np.ones(problem.horizon.times.size)
             forecast = incidence.forecast(problem, rt, lambda mean: _poisson(mean, rng))
         parts = self.summarise(problem, incidence, rows, table, above_one, remarks)
         parts["curves"][incidence.name] = Curve(incidence.data.times[rows], expected)

@@ -4,9 +4,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep import Curve, Estimate, Problem
-from episweep_plugins._types import Array, Positive
-from episweep_plugins.estimators._future import SAMPLES, growth_paths
+from episweep import Curve, Estimate, Problem, Remark
+from episweep.surveillance import growth_paths
+from episweep_plugins.annotations import Array, Positive
 from episweep_plugins.estimators.renewal._base import RenewalEstimator, known_delay
 from episweep_plugins.estimators.renewal._incidence import Incidence
 from episweep_plugins.estimators.renewal._infections import by_infection
@@ -36,6 +36,7 @@ class Renewal(RenewalEstimator):
     """
 
     name = "renewal"
+    recommended_for = ("imported_cases",)
     drift: Positive | None = None
     weekday: bool = True
 
@@ -75,7 +76,7 @@ class Renewal(RenewalEstimator):
         walk, remarks = Walk(drift, chance), []
         evidence = evidence_of(incidence.counts[rows], exposure[rows], size)[0]
         if nowcasts is not None:
-            remarks.append("the last counts are nowcasts")
+            remarks.append(Remark("late_reports", "the last counts are nowcasts"))
         if nowcasts is not None and np.log1p(nowcasts).var(axis=0).max() > _NEGLIGIBLE / size:
             last = min(nowcasts.shape[1], rows.size)
             evidence[-last:] = _over_nowcasts([read(last=each) for each in nowcasts[:_MIXED]], last, size)
@@ -162,6 +163,6 @@ def _future_rt(
     # Over the mean generation interval, log Rt is about the growth rate.
     interval = float(np.arange(generation.size) @ generation)
     growth = np.convolve(daily, np.ones(week) / week, "valid") / interval
-    first = growth[-1] + spread / interval / np.sqrt(week) * rng.standard_normal(SAMPLES)
+    first = growth[-1] + spread / interval / np.sqrt(week) * rng.standard_normal(2000)
     distances = np.maximum(np.round(ahead - times[-1]).astype(int), 1)
     return np.exp(interval * growth_paths(growth, int(distances.max()), rng, first)[:, distances - 1])

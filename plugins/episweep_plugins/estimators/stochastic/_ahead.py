@@ -5,71 +5,67 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from episweep import Observations, Problem
+from episweep import Estimate, Observations, Problem
 from episweep.stochastic import KalmanFilter
-from episweep_plugins._types import TINY, Array
-from episweep_plugins.estimators._forecast import as_observed, by_stream
-from episweep_plugins.estimators._future import linked_levels
+from episweep.surveillance import linked_levels, propagate
+from episweep_plugins.annotations import TINY, Array
 from episweep_plugins.estimators.stochastic._approximation import Approximation
 
 _UNSEEN = 1e8  # Times the square of the data's peak.
-_DRAWS = 30  # Pairs of values for the unknowns.
-_NOISE_SHARE = 0.5
+_ONE_SD = (0.159, 0.841)  # As quantiles.
 
 
 def forecast(
     original: Problem,
+    estimate: Estimate,
     approximation: Approximation,
     vary: Sequence[str],
     z: Array,
-    covariance: Array,
     rng: np.random.Generator,
 ) -> dict[str, Array]:
-    """`covariance` is of the unknowns' z."""
     from scipy.special import gammaincinv, ndtri
 
-    if original.horizon is None or not np.isfinite(covariance).all():
+    if original.horizon is None:
         return {}
-    fitted, rows, count = approximation.problem, original.horizon.times.size, len(covariance)
+    fitted, rows = approximation.problem, original.horizon.times.size
     extended = dataclasses.replace(
         fitted, observations=_extended(fitted.observations, original.horizon), horizon=None
     )
-    shifts = np.zeros((_DRAWS, z.size))
-    if count:
-        shifts[:, :count] = rng.multivariate_normal(np.zeros(count), covariance, _DRAWS, check_valid="ignore")
-    transform = approximation.transform
-    points, noise, errors = approximation.arguments(
-        np.clip(z + np.vstack([shifts, -shifts]), transform.lower, transform.upper)
-    )
+    point, noise, (errors,) = approximation.arguments(z[None])
     unseen = _UNSEEN * (np.abs(fitted.observed).max() + 1) ** 2
-    blank = np.tile([unseen, 0.0, 0.0], (len(points), rows, 1))
-    known = {name: part.swapaxes(1, 2) for name, part in by_stream(fitted, errors.swapaxes(1, 2)).items()}
-    all_errors = np.concatenate([part for own in known.values() for part in (own, blank)], axis=1)
-    if all_errors.shape[1] != extended.observed.size:
+    sizes = [int(keep.sum()) for keep in fitted.rows.values()]
+    known, blank = np.split(errors, np.cumsum(sizes)[:-1]), np.tile([unseen, 0.0, 0.0], (rows, 1))
+    all_errors = np.concatenate([part for own in known for part in (own, blank)])
+    is_ahead = np.concatenate([np.arange(size + rows) >= size for size in sizes])
+    if len(all_errors) != extended.observed.size:
         return {}
-    means, variances = (
-        by_stream(extended, x) for x in KalmanFilter(extended, vary).predict(points, noise, all_errors)
-    )
+    kalman = KalmanFilter(extended, vary)
 
+    def predict(points: Array) -> list[Array]:
+        shared = (np.repeat(each, len(points), axis=0) for each in (noise, all_errors[None]))
+        return [part[:, is_ahead] for part in kalman.predict(points, *shared)]
+
+    means, variances = predict(point)
+    possible = propagate(original, estimate, lambda points: predict(points)[0], rng)
+    if possible is None or not np.isfinite(means + variances).all():
+        return {}
+    low, high = np.quantile(possible, _ONE_SD, axis=0)
+    by_stream = (
+        np.reshape(x, (-1, rows)) for x in (means, np.maximum(variances - unseen, 0), (high - low) / 2)
+    )
     samples = {}
-    for name, own in known.items():
-        is_solved = np.isfinite(means[name] + variances[name]).all(axis=1)
-        if not (is_solved.any() and own.shape[1]):
+    for name, own, mean, of_state, error in zip(fitted.rows, known, *by_stream, strict=True):
+        if not len(own):
             continue
-        mean, of_state = (
-            means[name][is_solved, -rows:],
-            np.maximum(variances[name][is_solved, -rows:] - unseen, 0),
-        )
-        constant, linear, quadratic = own[0, -1]
+        constant, linear, quadratic = own[-1]
         of_report = constant + linear * np.abs(mean) + quadratic * (mean**2 + of_state)
-        centre, variance = mean.mean(axis=0), (of_state + of_report).mean(axis=0) + mean.var(axis=0) + TINY
-        levels, observed = linked_levels(rows, _NOISE_SHARE, rng), fitted.observations.values[name]
-        if np.nanmin(observed) < 0:
-            samples[name] = centre + np.sqrt(variance) * ndtri(levels)
+        variance, levels = of_state + of_report + error**2 + TINY, linked_levels(rows, rng)
+        if np.nanmin(fitted.observations.values[name]) < 0:
+            samples[name] = mean + np.sqrt(variance) * ndtri(levels)
         else:  # A gamma distribution with these moments stays above 0.
-            centre = np.maximum(centre, 1e-6 * np.sqrt(variance))
+            centre = np.maximum(mean, 1e-6 * np.sqrt(variance))
             samples[name] = gammaincinv(centre**2 / variance, levels) * variance / centre
-    return as_observed(original, samples, [name for name in samples if fitted.streams[name].counts])
+    return samples
 
 
 def _extended(data: Observations, horizon: Observations) -> Observations:

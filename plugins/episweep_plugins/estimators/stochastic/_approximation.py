@@ -9,7 +9,7 @@ import numpy as np
 from episweep import Curve, Problem
 from episweep.stats import Descent, Likelihood, Transform, descend, invert, profile, search
 from episweep.stochastic import KalmanFilter
-from episweep_plugins._types import TINY, Array
+from episweep_plugins.annotations import TINY, Array
 from episweep_plugins.estimators.stochastic._variances import Variances
 
 # In z, for forward differences. A variance acts almost linearly, and near 0 very little.

@@ -10,10 +10,10 @@ from typing import Annotated, Any
 import numpy as np
 from annotated_types import Ge, Le
 
-from episweep import Curve, Estimate, Estimator, Problem
+from episweep import Curve, Estimate, Estimator, Problem, Remark
 from episweep.stats import Likelihood, Transform, maximise
 from episweep.stochastic import ParticleFilter
-from episweep_plugins._types import Array, LikelihoodName, NonNegative
+from episweep_plugins.annotations import Array, LikelihoodName, NonNegative
 from episweep_plugins.estimators.stochastic._approximation import Approximation
 from episweep_plugins.estimators.stochastic._people import unmet_people
 
@@ -135,7 +135,7 @@ class Filtering:
         collapse = self._collapse(rows, sizes, particles)
         return Estimate(
             status="not_converged" if collapse else "ok",
-            message=collapse,
+            remarks=[Remark("not_converged", collapse)],
             curves=curves,
             diagnostics=diagnostics,
         )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 _POINTS_PER_TERM, _FEWEST_POINTS = 6, 30
 _RADIUS = 2.4  # Standard errors: a little beyond the ends of a 95% interval.

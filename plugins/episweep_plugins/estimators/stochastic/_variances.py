@@ -8,7 +8,7 @@ import numpy as np
 
 from episweep import Kind, Quantity
 from episweep.stats import Family, Likelihood
-from episweep_plugins._types import TINY, Array
+from episweep_plugins.annotations import TINY, Array
 
 CONSTANT, LINEAR, QUADRATIC = range(3)
 _ROUNDING_OF_COUNTS = 1 / 12  # The variance that whole numbers have about any smooth value.

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep import Estimate, Kind, Problem
+from episweep import Estimate, Kind, Problem, Remark
 from episweep.stats import Likelihood
-from episweep_plugins._types import Array, Count
+from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.stochastic._filtering import Filtering, ParticleEstimator
 from episweep_plugins.estimators.stochastic._metamodel import Peak, find_peak
 
@@ -56,20 +56,19 @@ class IteratedFiltering(ParticleEstimator):
         half = np.pad(_REACH * np.sqrt(covariance.diagonal()), (0, z.size - count))
         point, slopes = transform.point(z), transform.decode(z)[1][:count]
         report = filtering.report(point, particles)
-        remarks = [report.message] if report.message else []
+        remarks = list(report.remarks)
         if peak.is_flat:
-            remarks.append(
-                "the likelihood is flat in some direction, so the intervals may be too narrow (use "
-                "estimator=pmcmc)"
-            )
+            text = "the likelihood is flat in some direction, so the intervals may be too narrow"
+            remarks.append(Remark("narrow_intervals", text, "use estimator=pmcmc"))
         if peak.shift > 2 * _SETTLED:
-            remarks.append("did not settle; raise estimator.iterations or estimator.particles")
+            advice = "raise estimator.iterations or estimator.particles"
+            remarks.append(Remark("not_converged", "did not settle", advice))
         lower, upper = transform.point(z - half).tolist(), transform.point(z + half).tolist()
         return dataclasses.replace(
             report,
             parameters=problem.named(point[:count]),
             status="not_converged" if peak.shift > 2 * _SETTLED else report.status,
-            message="; ".join(remarks),
+            remarks=remarks,
             intervals=dict(zip(problem.unknowns, zip(lower, upper, strict=True), strict=False)),
             covariance=covariance * slopes * slopes[:, None],
             traces={"loss": losses},

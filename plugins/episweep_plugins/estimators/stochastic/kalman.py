@@ -1,3 +1,4 @@
+import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -5,15 +6,25 @@ from typing import Literal
 
 import numpy as np
 
-from episweep import ConfigError, Estimate, Estimator, Problem, Regions
+from episweep import ConfigError, Estimate, Estimator, Problem, Regions, Remark
 from episweep.stats import Block, Descent, is_patterned, pool
-from episweep_plugins._types import Array, Count
+from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.stochastic._ahead import forecast
 from episweep_plugins.estimators.stochastic._approximation import Approximation, Profiles
 from episweep_plugins.estimators.stochastic._people import unmet_people
 
 _FEWEST_AT_THE_PEAK = 20
 _WILD = 6.0  # Standard deviations from a row's prediction.
+_NOT_CONVERGED = Remark("not_converged", "did not converge", "raise estimator.iterations, or give fit.start")
+_SMALL_COUNTS = Remark(
+    "few_cases", "the counts are too small for the normal approximation", "use estimator=if2 or pmcmc"
+)
+_PATTERNED = Remark(
+    "narrow_intervals",
+    "the errors of prediction follow a pattern, so the model misses something and the intervals are too "
+    "narrow",
+    "try estimator.vary, or a lockdown",
+)
 
 
 @dataclass
@@ -29,6 +40,7 @@ class Kalman(Estimator):
     """
 
     name = "kalman"
+    recommended_for = ("process_noise", "pooling")
     takes_likelihoods = takes_pooling = True
     tolerance = 0.05  # A curve without any scatter looks like one with fewer events, and so lower rates.
     vary: list[str] = field(default_factory=list)
@@ -96,30 +108,29 @@ class Kalman(Estimator):
             if curve.lower is not None and curve.upper is not None:
                 intervals[name] = (curve.lower[-1], curve.upper[-1])
         noise = approximation.variances.named(point[count:])
-        remarks = (
-            [] if best.converged else ["did not converge; raise estimator.iterations, or give fit.start"]
-        )
-        return Estimate(
+        remarks = [] if best.converged else [_NOT_CONVERGED]
+        estimate = Estimate(
             problem.named(point[:count]) | {name: float(curve.values[-1]) for name, curve in last.items()},
             status="ok" if best.converged else "not_converged",
-            message="; ".join([*remarks, *_doubts(approximation, best)]),
+            remarks=[*remarks, *_doubts(approximation, best)],
             intervals=intervals,
             covariance=np.pad(covariance * slopes * slopes[:, None], (0, len(last))),
             dof=max(approximation.problem.observed.size - best.z.size, 1),
             curves=approximation.predicted_curves(best.z) | smoothed,
-            forecast=forecast(problem, approximation, self._varying, best.z, covariance, rng),
             # The band of a stream's curve is that of a new value already.
             noise=dict.fromkeys(approximation.problem.rows, lambda means, rng: means),
             traces={"loss": best.costs},
             diagnostics={"log_likelihood": -best.cost, "aic": 2 * (best.cost + best.z.size), **noise},
         )
+        ahead = forecast(problem, estimate, approximation, self._varying, best.z, rng)
+        return dataclasses.replace(estimate, forecast=ahead)
 
     @property
     def _varying(self) -> list[str]:
         return list(dict.fromkeys(self.vary))
 
 
-def _doubts(approximation: Approximation, best: Descent) -> list[str]:
+def _doubts(approximation: Approximation, best: Descent) -> list[Remark]:
     problem, parts = approximation.problem, approximation.likelihood.parts
     errors = best.residuals[: problem.observed.size]
     point = approximation.transform.point(best.z)[: len(problem.unknowns)]
@@ -131,19 +142,14 @@ def _doubts(approximation: Approximation, best: Descent) -> list[str]:
         for part in parts
     ]
     if max(people) < _FEWEST_AT_THE_PEAK:
-        doubts.append("the counts are too small for the normal approximation (use estimator=if2 or pmcmc)")
+        doubts.append(_SMALL_COUNTS)
     is_noisy = float(errors @ errors) > 0.1 * errors.size  # Otherwise the data are a smooth curve.
     if is_noisy and any(is_patterned(np.clip(errors[part.rows], -1, 1)) for part in parts):
-        doubts.append(
-            "the errors of prediction follow a pattern, so the model misses something and the intervals "
-            "are too narrow (try estimator.vary, or a lockdown)"
-        )
+        doubts.append(_PATTERNED)
     for part in parts:
         worst = int(np.abs(errors[part.rows]).argmax())
         if abs(errors[part.rows][worst]) > _WILD:
             time = problem.observations.times[problem.rows[part.stream]][worst]
-            doubts.append(
-                f"{part.stream} at {problem.observations.date(time) or f'time {time:g}'} is far from its "
-                "prediction"
-            )
+            moment = problem.observations.date(time) or f"time {time:g}"
+            doubts.append(Remark("outlier", f"{part.stream} at {moment} is far from its prediction"))
     return doubts

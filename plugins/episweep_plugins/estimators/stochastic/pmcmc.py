@@ -1,16 +1,14 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Annotated
 
 import numpy as np
 from annotated_types import Ge
 
 from episweep import Estimate, Problem
-from episweep.stats import Likelihood, LogPosterior
-from episweep_plugins._types import Array, Count
-from episweep_plugins.estimators.bayes._chains import LOOSE_R_HAT, Mixing, draw_pairs
+from episweep.stats import Likelihood, LogPosterior, Mixing
+from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.stochastic._filtering import Filtering, ParticleEstimator
 
 _CHAINS, _BATCH, _WARM_UP_BATCHES = 4, 25, 3
@@ -31,6 +29,7 @@ class ParticleMcmc(ParticleEstimator):
     """
 
     name = "pmcmc"
+    recommended_for = ("draws",)
     takes_priors = True
     ess: Count = 400
     steps: Annotated[int, Ge(_BATCH)] = 2500
@@ -58,7 +57,7 @@ class ParticleMcmc(ParticleEstimator):
             by_chain = posterior.values(np.swapaxes(path, 0, 1))
             mixing = Mixing.of({name: by_chain[name] for name in judged})
             filtering.progress(f"step {len(path)}, effective sample size {mixing.ess:.0f} of {self.ess}")
-            has_mixed = mixing.ess >= self.ess and mixing.r_hat <= LOOSE_R_HAT
+            has_mixed = mixing.ess >= self.ess and mixing.is_sound(self.ess, strictly=False)
             if has_mixed or len(path) >= self.steps:
                 break
 
@@ -70,7 +69,7 @@ class ParticleMcmc(ParticleEstimator):
             report,
             parameters=centres,
             status="ok" if has_mixed and report.status == "ok" else "not_converged",
-            message="; ".join(filter(None, [report.message, "" if has_mixed else unmixed])),
+            remarks=report.remarks if has_mixed else [*report.remarks, unmixed],
             covariance=np.atleast_2d(np.cov(list(draws.values()))),
             draws=draws,
             chains=_CHAINS,
@@ -81,7 +80,6 @@ class ParticleMcmc(ParticleEstimator):
                 "r_hat": mixing.r_hat,
                 "acceptance": chains.accepted / (_CHAINS * len(chains.losses)),
             },
-            figures={"pairs": partial(draw_pairs, draws)},
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from episweep import Problem
-from episweep_plugins._types import Array
+from episweep_plugins.annotations import Array
 
 _LEAST_PIECES = 100
 _NODES_PER_PIECE = 3

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep_plugins._types import TINY, Array
+from episweep_plugins.annotations import TINY, Array
 
 Objective = Callable[[Array], tuple[float, Array]]
 _WALL = 1e6  # The cost, relative to the first, that stands for a point with no solution.

@@ -5,18 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from episweep import Estimate, Problem
-from episweep.stats import Starts, invert, is_patterned, varies_in_size
-from episweep_plugins._covariance import sandwich
-from episweep_plugins._types import TINY, Array
-from episweep_plugins.estimators._forecast import from_covariance
+from episweep import Estimate, Problem, Remark
+from episweep.stats import PATTERNED, Starts, invert, is_patterned, sandwich, varies_in_size
+from episweep_plugins.annotations import TINY, Array
 
 NO_SOLUTION = Estimate(
     status="failed", message="the model has no solution at any start; check fit.start and fit.bounds"
 )
-PATTERNED = "the residuals follow a pattern, so the model misses something and the intervals are too narrow"
-_SUMMED_ERRORS = (
-    "a running total carries its errors forward, so these intervals are far too narrow (use estimator=mle)"
+_SUMMED_ERRORS = Remark(
+    "narrow_intervals",
+    "a running total carries its errors forward, so these intervals are far too narrow",
+    "use estimator=mle",
 )
 
 
@@ -29,7 +28,6 @@ def least_squares_estimate(
     costs: Sequence[float],
     advice: str | None,
     intervals: str,
-    rng: np.random.Generator,
     hessian: Array | None = None,
     starts: Starts | None = None,
 ) -> Estimate:
@@ -43,7 +41,7 @@ def least_squares_estimate(
     dof: float = residuals.size - point.size
     moments = jacobian.T.dot(jacobian)
     bread = invert(moments if hessian is None else hessian)
-    remarks = [f"did not converge; {advice}"] if advice else []
+    remarks = [Remark("not_converged", "did not converge", advice)] if advice else []
     if dof < 1:
         covariance = np.diag(np.full(point.size, np.inf))
     elif intervals == "robust" or (
@@ -55,22 +53,12 @@ def least_squares_estimate(
     if is_patterned(residuals, problem.observed):
         totals = any(stream.is_total for stream in problem.streams.values())
         remarks.append(_SUMMED_ERRORS if totals else PATTERNED)
-
-    def add_noise(name: str, means: Array) -> Array:
-        own = np.repeat(
-            [other == name for other in problem.rows], [keep.sum() for keep in problem.rows.values()]
-        )
-        variance = np.mean(residuals[own] ** 2) * residuals.size / (residuals.size - point.size)
-        noisy: Array = means + np.sqrt(variance) * rng.standard_t(residuals.size - point.size, means.shape)
-        return np.maximum(noisy, 0.0) if (problem.observed >= 0).all() else noisy
-
     return Estimate(
         problem.named(point),
         "not_converged" if advice else "ok",
-        "; ".join(remarks),
+        remarks=remarks,
         covariance=covariance,
         dof=dof,
-        forecast=from_covariance(problem, problem, point, covariance, dof, add_noise, rng),
         traces={"loss": costs},
         diagnostics={"sse": squares} | (starts.diagnostics if starts else {}),
         figures=starts.figures if starts else {},

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from episweep import Estimate, Kind, Problem
-from episweep.stats import Transform, invert
-from episweep_plugins._covariance import sandwich
-from episweep_plugins._types import TINY, Array
+from episweep import Estimate, Kind, Problem, Remark
+from episweep.stats import Transform, invert, sandwich
+from episweep_plugins.annotations import TINY, Array
 from episweep_plugins.estimators.trajectory._costs import Cost
 from episweep_plugins.estimators.trajectory._gradient_methods import minimise, remaining_gain
 
@@ -149,10 +148,12 @@ class VaryingRates:
         at = [self.problem.unknowns.index(name) for name in self.steady.unknowns]
         remarks = []
         if not settled:
-            remarks.append("did not converge; raise estimator.iterations, or set estimator.roughness")
+            advice = "raise estimator.iterations, or set estimator.roughness"
+            remarks.append(Remark("not_converged", "did not converge", advice))
         if lost:
+            advice = "shorten estimator.vary or set fit.fixed"
             remarks.append(
-                "the data cannot determine these varying rates; shorten estimator.vary or set fit.fixed"
+                Remark("not_identifiable", "the data cannot determine these varying rates", advice)
             )
         curves = self.problem.curves(full)
         last = {
@@ -164,7 +165,7 @@ class VaryingRates:
             {name: full.parameters[name] for name in self.steady.unknowns}
             | {name: curve.values[-1] for name, curve in last.items()},
             status="ok" if settled and not lost else "not_converged",
-            message="; ".join(remarks),
+            remarks=remarks,
             intervals={
                 name: (-np.inf, np.inf) if c.lower is None or c.upper is None else (c.lower[-1], c.upper[-1])
                 for name, c in last.items()

@@ -1,4 +1,3 @@
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,8 +8,7 @@ from annotated_types import Ge, Le
 
 from episweep import ConfigError, Estimate, Estimator, Kind, Problem
 from episweep.stats import Descent, Transform, is_patterned, search
-from episweep_plugins._types import Array, Count, Positive
-from episweep_plugins.estimators._forecast import from_curve
+from episweep_plugins.annotations import Array, Count, Positive
 from episweep_plugins.estimators.trajectory._costs import Cost, integral, summed
 from episweep_plugins.estimators.trajectory._gradient_methods import minimise, remaining_gain
 from episweep_plugins.estimators.trajectory._least_squares import least_squares_estimate
@@ -90,8 +88,7 @@ class Adjoint(Estimator):
             rates = VaryingRates(
                 problem, start, vary=list(dict.fromkeys(self.vary)), basis=self.basis, size=self.coefficients
             )
-            found = rates.fit(self._cost(rates.problem), self.roughness, self.optimiser, self.iterations)
-            return _with_forecast(problem, found, rng)
+            return rates.fit(self._cost(rates.problem), self.roughness, self.optimiser, self.iterations)
         jacobian = best.jacobian / transform.decode(best.z)[1]
         return least_squares_estimate(
             problem,
@@ -101,7 +98,6 @@ class Adjoint(Estimator):
             costs=best.costs,
             advice=None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds",
             intervals="auto",
-            rng=rng,
             hessian=jacobian.T @ jacobian,
             starts=best.starts,
         )
@@ -163,11 +159,3 @@ def _allowed_distance(*, stalled: bool, last: bool) -> float:
     if stalled:
         return 1.0
     return 0.01 if last else 1e-6
-
-
-def _with_forecast(problem: Problem, found: Estimate, rng: np.random.Generator) -> Estimate:
-    if problem.horizon is None or found.status == "failed":
-        return found
-    fits = problem.observations.with_values({name: found.curves[name].values for name in problem.streams})
-    smooth = dataclasses.replace(problem, observations=fits).with_increments().observations.values
-    return dataclasses.replace(found, forecast=from_curve(problem, problem.with_increments(), smooth, rng))

@@ -6,7 +6,7 @@ import numpy as np
 
 from episweep import Estimate, Estimator, Problem
 from episweep.stats import Descent, Squares, Transform, is_patterned, search
-from episweep_plugins._types import Array, Count, Positive
+from episweep_plugins.annotations import Array, Count, Positive
 from episweep_plugins.estimators.trajectory._least_squares import least_squares_estimate
 
 _ACCURATE = 1e-9
@@ -30,6 +30,7 @@ class GaussNewton(Estimator):
     """
 
     name = "gauss_newton"
+    recommended_for = ("curves",)
     is_deterministic = True
     tolerance = 1e-6
     iterations: Count = 100
@@ -73,7 +74,6 @@ class GaussNewton(Estimator):
             starts=best.starts,
             advice=None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds",
             intervals=self.intervals,
-            rng=rng,
         )
 
     def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]]:

@@ -1,4 +1,3 @@
-import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -6,11 +5,8 @@ from typing import Literal
 import numpy as np
 
 from episweep import Estimate, Estimator, Problem, Regions
-from episweep.stats import Likelihood, Maximum, Transform, UnsuitableData, maximise, maximise_jointly
-from episweep_plugins._types import Array, Count, LikelihoodName
-from episweep_plugins.estimators._forecast import from_covariance
-
-_AS_GOOD_AS_INFINITE = 1e6  # Degrees of freedom.
+from episweep.stats import Likelihood, Transform, UnsuitableData, maximise, maximise_jointly
+from episweep_plugins.annotations import Array, Count, LikelihoodName
 
 
 @dataclass
@@ -27,6 +23,7 @@ class MaximumLikelihood(Estimator):
     """
 
     name = "mle"
+    recommended_for = ("likelihoods", "pooling")
     is_deterministic = True
     tolerance = 1e-5
     takes_likelihoods = takes_pooling = True
@@ -75,7 +72,7 @@ class MaximumLikelihood(Estimator):
             starts=self.starts,
             iterations=self.iterations,
         )
-        return _with_forecast(problem, best, rng)
+        return best.estimate()
 
     def fit_regions(self, regions: Regions, rng: np.random.Generator) -> Mapping[str, Estimate]:
         likelihoods = {
@@ -84,19 +81,5 @@ class MaximumLikelihood(Estimator):
         maxima, common = maximise_jointly(
             likelihoods, regions.shared, regions.pooled, when=self.search, starts=self.starts
         )
-        estimates = {name: _with_forecast(regions.problems[name], best, rng) for name, best in maxima.items()}
+        estimates = {name: best.estimate() for name, best in maxima.items()}
         return {"": common, **estimates}
-
-
-def _with_forecast(problem: Problem, best: Maximum, rng: np.random.Generator) -> Estimate:
-    estimate, likelihood = best.estimate(), best.likelihood
-    if estimate.status == "failed" or problem.horizon is None:
-        return estimate
-    trials = problem.horizon.trials
-
-    def add_noise(name: str, means: Array) -> Array:
-        return likelihood.sample(name, means, best.dispersions, rng, trials.get(name))
-
-    dof = min(best.dof, _AS_GOOD_AS_INFINITE)
-    forecast = from_covariance(problem, likelihood.problem, best.point, best.covariance, dof, add_noise, rng)
-    return dataclasses.replace(estimate, forecast=forecast)

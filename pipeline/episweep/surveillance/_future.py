@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 
-from episweep_plugins._types import Array
+from episweep._arrays import Array
 
 SAMPLES = 2000
 _WEEK = 7.0
 _DAMPING = 0.75  # The share of a growth rate that is left after a week.
 _HALF_LIFE = 26.0  # Weeks, of the past changes' weights.
-_USUAL_CHANGE, _USUAL_WEEKS = 0.1, 2.0  # Of the weekly growth in a week; and how loudly that speaks.
+_USUAL_CHANGE, _USUAL_WEEKS = (
+    0.1,
+    2.0,
+)  # Prior for the change of weekly growth: its size, and weight in weeks.
 # From the mean absolute change of a smoothed past to the standard deviation of the future's.
 _UNSMOOTHED = 1.5
 _DOF = 5
@@ -90,20 +93,12 @@ def _filter(misfits: Array, variances: Array, drift: float) -> tuple[float, list
     return total, [level, slope], [[of_level, crossed], [crossed, of_slope]]
 
 
-def linked_levels(rows: int, noise_share: float, rng: np.random.Generator) -> Array:
+def linked_levels(rows: int, rng: np.random.Generator, noise_share: float = 0.5) -> Array:
     """(samples, rows) of probabilities: even in each row, and linked between rows as a trend's errors are.
 
+    A method that knows each row's quantile function gets 2,000 whole paths by applying it to these.
     `noise_share` is the part of the first row's variance that it shares with no other.
     """
     walk = rng.standard_normal((SAMPLES, rows)).cumsum(axis=1)
     scores = np.sqrt(1 - noise_share) * walk + np.sqrt(noise_share) * rng.standard_normal((SAMPLES, rows))
     return np.asarray((scores.argsort(axis=0).argsort(axis=0) + 0.5) / SAMPLES)
-
-
-def scattered(observed: Array, fitted: Array, means: Array, rng: np.random.Generator) -> Array:
-    """Observations about `means`, as noisy as the last rows were about their fit."""
-    observed, fitted = observed[-_MOST_ROWS:], np.maximum(fitted[-_MOST_ROWS:], 1e-9)
-    is_whole = not (observed % 1).any()
-    excess = max(float(np.sum(((observed - fitted) ** 2 - is_whole * fitted) / fitted) / fitted.sum()), 1e-8)
-    drawn = np.maximum(means, 0) * rng.gamma(1 / excess, excess, means.shape)
-    return rng.poisson(np.minimum(drawn, 1e15)).astype(float) if is_whole else drawn

@@ -1,4 +1,4 @@
-"""Types that the plugins share."""
+"""The annotations of the plugins' options and arrays. No method's logic belongs here."""
 
 import math
 from typing import Annotated, Literal
