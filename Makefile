@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint lowest bench
+.PHONY: demo test corpus lint lowest bench
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -23,6 +23,10 @@ lint: .venv/.installed
 test: lint
 	$(BIN)/python -m compileall -q -x template pipeline plugins
 	$(BIN)/pytest --numprocesses 2
+
+# Slow checks of accuracy. Most need the agencies' files, in the folder that EPISWEEP_TEST_DATA names.
+corpus: .venv/.installed
+	$(BIN)/pytest --numprocesses 2 --dist worksteal tests/corpus
 
 # Installs the lower bounds of pyproject.toml, and runs the tests that lean hardest on other libraries.
 lowest: .venv/.installed
