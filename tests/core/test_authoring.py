@@ -192,7 +192,7 @@ def test_a_new_plugin_passes_its_own_tests(cli):
 
 @pytest.mark.parametrize(
     ("kind", "words"),
-    [("rt", "Rt was 1.1"), ("forecast", "The forecast of new_I is"), ("nowcast", "will have")],
+    [("rt", "Rt was 1.1"), ("forecast", "The forecast of new_I is"), ("nowcast", "The nowcast of new_I is")],
 )
 def test_each_kind_of_new_plugin_passes_the_checks_and_runs_in_a_backtest(cli, run, install, kind, words):
     status, said = cli("new-plugin", "mine", "--kind", kind)

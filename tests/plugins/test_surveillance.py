@@ -158,11 +158,19 @@ def test_a_nowcaster_a_generator_and_a_metric_of_nowcasts_meet_in_a_backtest(ins
     for group, stage in (("data", Steady), ("metric", LastRow), ("estimator", nowcaster)):
         install(group, stage)
     study = run("data=steady", "noise=late_reports", "estimator=given", "forecast.origins=[40,50]")
-    assert set(study.forecasts.time) == {39, 40, 49, 50}
+    assert set(study.forecasts.groupby("cell").time.max()) == {40, 50}
     last = study.forecasts.groupby("cell")["observed"].last()
     errors = study.metrics.query("metric == 'last_row'").set_index("cell").value
     assert (errors == last[errors.index] - 300).all()
     assert last.between(200, 400).all()
+    assert "Nowcasts\nBacktest over 2 origins" in repr(study)
+
+
+def test_the_forecast_of_no_change_starts_from_completed_counts(install):
+    install("estimator", Flat)
+    write_late([300] * 85)
+    metrics = score(*LATE, "estimator=flat", "forecast.ahead=7", "data.as_of=2030-03-10").metrics
+    assert 0.3 < metrics["relative_wis"] < 3
 
 
 def test_check_fails_a_forecaster_with_one_sample_and_its_days_reversed():

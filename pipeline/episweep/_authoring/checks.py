@@ -72,7 +72,8 @@ def recovers(estimator: Estimator) -> str:
     error, name = max(errors, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))
     require(
         error <= estimator.tolerance,
-        f"{name} is off by {error:.2g}, beyond the declared tolerance of {estimator.tolerance:g}",
+        f"{name} is off by {error:.2g}, beyond the declared tolerance of {estimator.tolerance:g} (its "
+        "class attribute `tolerance`)",
     )
     return f"largest relative error {error:.1e}, tolerance {estimator.tolerance:g}"
 

@@ -10,6 +10,7 @@ from episweep._problem.outcome import Fit
 from episweep._problem.problem import Problem
 from episweep._runner.cell import Cell
 from episweep.surveillance import QUANTILE_LEVELS, usable_counts, weighted_interval_score
+from episweep.surveillance._nowcast import completions_of
 
 _LOWER_95 = QUANTILE_LEVELS.index(0.025)
 
@@ -20,6 +21,7 @@ class Target(NamedTuple):
     observed: float
     is_past: bool
     end_date: str
+    so_far: float  # As reported at the origin.
 
     def rows(self) -> Iterator[list[Any]]:
         for level, value in zip(QUANTILE_LEVELS, self.quantiles.tolist(), strict=True):
@@ -35,6 +37,8 @@ def nowcast_scores(targets: Sequence[Target]) -> dict[str, float]:
     is_inside = (quantiles[_LOWER_95] <= observed) & (observed <= quantiles[-1 - _LOWER_95])
     return {
         "nowcast_wis": float(weighted_interval_score(quantiles, observed).mean()),
+        "nowcast_wis_baseline": float(np.mean([abs(target.so_far - target.observed) for target in scored])),
+        "nowcast_targets": float(len(scored)),
         "nowcast_coverage_95": float(is_inside.mean()),
     }
 
@@ -52,6 +56,8 @@ def forecast_targets(cell: Cell, problem: Problem, fit: Fit) -> Iterator[Target]
         known = past[: seen - (0 if last is None else np.shape(last)[1])]
         times = data.times[: known.size + sum(part.shape[1] for part in parts)]
         earliest = times[min(known.size, times.size - 1)]
+        if last is not None and (completion := completions_of(problem.observations).get(name)):
+            earliest = times[seen - completion.so_far.size]  # The same rows for every method.
         if last is not None and settings.behind is not None:
             earliest = origin - settings.behind
         stream = cell.dataset.stream(name)
@@ -71,5 +77,6 @@ def forecast_targets(cell: Cell, problem: Problem, fit: Fit) -> Iterator[Target]
                 times[row],
                 data.date(times[row]),
             ]
+            so_far = np.nansum(data.values[name][first : row + 1])
             end = data.date(ends[row] if stream.counts else times[row])
-            yield Target(where, values, final[first : row + 1].sum(), row < seen, end)
+            yield Target(where, values, final[first : row + 1].sum(), row < seen, end, so_far)

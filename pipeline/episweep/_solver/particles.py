@@ -170,6 +170,21 @@ def _wander(walk: Walk, parents: Indices, values: Array, rng: np.random.Generato
 
 
 @jit
+def _renew(
+    weights: Array,
+    parents: Indices,
+    blocks: Array,
+    into: Array,
+    walk: Walk,
+    values: Array,
+    rng: np.random.Generator,
+) -> None:
+    _resample(weights, rng.random(), parents, blocks, into)
+    if len(walk.z):
+        _wander(walk, parents, values, rng)
+
+
+@jit
 def _reach(
     process: Process,
     plan: Schedule,
@@ -212,10 +227,8 @@ def filter_particles(
         for entry in range(plan.first_row[k], plan.first_row[k + 1]):
             _weigh(data, plan.rows[entry], values, blocks, weights, logs, report)
         if plan.first_row[k] < plan.first_row[k + 1]:
-            _resample(weights, rng.random(), parents, blocks, spare)
+            _renew(weights, parents, blocks, spare, walk, values, rng)
             blocks, spare = spare, blocks
-            if len(walk.z):
-                _wander(walk, parents, values, rng)
     return report
 
 
@@ -247,8 +260,6 @@ def filter_with_density(
                 weights /= weights.sum()
                 report[EFFECTIVE_SIZE, row] = 1 / (weights @ weights)
         if plan.first_row[k] < plan.first_row[k + 1]:
-            _resample(weights, rng.random(), parents, blocks, spare)
+            _renew(weights, parents, blocks, spare, walk, values, rng)
             blocks, spare = spare, blocks
-            if len(walk.z):
-                _wander(walk, parents, values, rng)
     return report

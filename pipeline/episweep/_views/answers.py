@@ -228,14 +228,15 @@ class _Answer:
 
     def nowcast(self) -> Iterator[str]:
         for name, samples in list(self._fit.estimate.nowcast.items())[:_MOST_FORECASTS]:
-            rows, is_daily = np.shape(samples)[1], (np.diff(self._data.times) == 1).all()
-            so_far = np.nansum(self._data.values[name][self._data.times.size - rows :])
-            span = f"{rows} {'days' if is_daily else 'rows'}" if rows != 1 else "row"
+            counts, is_daily = np.nan_to_num(self._data.values[name]), (np.diff(self._data.times) == 1).all()
+            rows = min(_WEEK, counts.size) if is_daily else 1
+            own = np.asarray(samples)[:, -rows:]
+            final = own.sum(axis=1) + counts[counts.size - rows : counts.size - own.shape[1]].sum()
+            last = moment(self._data, self._data.times[-1])
             yield (
-                f"Once all reports are in, the last {span} of {self._columns.get(name, name)}, to "
-                f"{moment(self._data, self._data.times[-1])}, will have "
-                f"{_whole(_of_samples(np.sum(samples, axis=1)))}. So far, {_count(so_far)} have been "
-                "reported."
+                f"The nowcast of {self._columns.get(name, name)} is {_whole(_of_samples(final))} "
+                f"{f'in the {rows} days to' if rows > 1 else 'for'} {last}, once all reports are in. "
+                f"So far, {_count(counts[-rows:].sum())} have been reported."
             )
 
     def scenarios(self) -> Iterator[str]:

@@ -74,7 +74,7 @@ def _reporting(outcome: Outcome, config: Mapping[str, Any]) -> Iterator[str]:
     ):
         yield f"The delay from infection to report {_distribution(reporting['delay'])}."
     elif dates_infections and not any(len(s.delay.weights) > 1 or s.delay.quantities for s in counts):
-        yield "No delay of reports is allowed for. If the counts lag, these dates are late by as much."
+        yield "No delay from infection to the date of a count is allowed for. Any makes these dates late."
     if not outcome.estimator.needs.model or any(stream.fraction in problem.unknowns for stream in counts):
         yield "The share of infections that is reported stays the same."
     elif not config.get("streams") and not derivation_of(problem.model).given.streams:

@@ -10,6 +10,7 @@ from episweep._arrays import FrozenDict, replaced
 from episweep._problem.estimate import Estimate
 from episweep._problem.problem import Problem, replicate_of
 from episweep._problem.regions import Regions
+from episweep._problem.remarks import LATE_REPORTS, NARROW_INTERVALS, Remark
 from episweep._problem.stages import Estimator
 from episweep.stats import UnsuitableData
 from episweep.surveillance._counts import Counts, as_reported, usable_counts
@@ -17,6 +18,7 @@ from episweep.surveillance._predict import forecast
 
 Problems = Mapping[str, Problem]
 Estimates = Mapping[str, Estimate]
+_UNCERTAIN_COUNTS = Remark(NARROW_INTERVALS, "the last counts are nowcasts, whose uncertainty is left out")
 
 
 def estimate_with(estimator: Estimator, problems: Problems, rng: np.random.Generator) -> dict[str, Estimate]:
@@ -101,7 +103,10 @@ class _WatchedReports(FrozenDict):
 
 def with_forecast(problem: Problem, counts: Counts, estimate: Estimate, rng: np.random.Generator) -> Estimate:
     """With the remarks on its counts too. `problem` has the counts as reported."""
-    estimate = estimate.with_remarks(*counts.remarks)
+    remarks = list(counts.remarks)
+    if "Rt" in estimate.curves and not estimate.parameters.keys() & problem.unknowns:
+        remarks = [_UNCERTAIN_COUNTS if remark.kind == LATE_REPORTS else remark for remark in remarks]
+    estimate = estimate.with_remarks(*remarks)
     if problem.horizon is None or estimate.status not in ("ok", "not_converged"):
         return estimate
     samples = estimate.forecast or forecast(counts.problem, estimate, rng)

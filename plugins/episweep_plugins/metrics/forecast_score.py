@@ -1,10 +1,11 @@
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from episweep import Metric, Outcome
-from episweep.surveillance import QUANTILE_LEVELS, weighted_interval_score
+from episweep.surveillance import QUANTILE_LEVELS, usable_counts, weighted_interval_score
 from episweep_plugins.annotations import Array
 
 # Where in `QUANTILE_LEVELS` the central intervals begin.
@@ -26,8 +27,16 @@ class ForecastScore(Metric):
         seen = outcome.problem.observations.times.size
         parts: list[dict[str, Array]] = []
         for fit in outcome.ok:
+            if not fit.estimate.forecast:
+                continue
+            # The forecast of no change goes on from the same usable counts as the methods do.
+            past = dataclasses.replace(outcome.problem, observations=fit.observations.rows(np.arange(seen)))
+            usable = (
+                usable_counts(past).problem.observations if fit.observations.reports else past.observations
+            )
             for name, samples in fit.estimate.forecast.items():
-                series, times = fit.observations.values[name], fit.observations.times
+                series = np.append(usable.values[name], fit.observations.values[name][seen:])
+                times = fit.observations.times
                 if outcome.dataset.stream(name).is_total:
                     known = series[:seen][np.isfinite(series[:seen])]
                     samples, series = (

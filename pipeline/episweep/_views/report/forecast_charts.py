@@ -10,7 +10,7 @@ from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
 from episweep._results.record import Record
 from episweep._results.tables import read_table
-from episweep._views.backtests import Backtest
+from episweep._views.backtests import Backtest, scores_of
 from episweep._views.drawing import as_text
 from episweep._views.report.charts import Panel, faceted
 
@@ -46,8 +46,8 @@ def _when(rows: Any) -> Any:
 
 def _over_time(backtest: Backtest, colours: Mapping[str, str], axes: Any) -> None:
     for standing in backtest.standings:
-        records = sorted((r for r in standing.scored if r.metrics["wis_baseline"] > 0), key=_origin)
-        ratios = [record.metrics["wis"] / record.metrics["wis_baseline"] for record in records]
+        records = sorted((r for r in standing.scored if scores_of(r).get("wis_baseline")), key=_origin)
+        ratios = [scores_of(record)["wis"] / scores_of(record)["wis_baseline"] for record in records]
         axes.plot(
             list(map(_origin, records)),
             ratios,
