@@ -54,6 +54,7 @@ seed: 0
 replicates: 1
 series_replicates: 5
 output: null
+figures: auto       # all: every figure of every cell; sketch: one quick SVG each; auto: that beyond 24 cells
 
 tracking:
   enabled: true

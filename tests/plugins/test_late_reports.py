@@ -119,13 +119,47 @@ def test_the_nowcast_covers(level):
     assert np.mean(covered) >= 0.87
 
 
-def test_a_report_before_its_event_and_a_short_triangle_are_named():
+def test_a_report_before_its_event_counts_as_no_delay_and_swapped_columns_are_named():
     table = triangle()
-    assert "longer file" in fit(*TRIANGLE, "data.as_of=2030-01-20", "estimator=nowcast").message
     table.loc[20, "reported"] = DAYS[0]
     table.to_csv("in.csv", index=False)
-    with pytest.raises(ConfigError, match=r"line 22.*before"):
-        cell(*TRIANGLE)
+    dataset = cell(*TRIANGLE).dataset
+    assert dataset.observations.reports["new_I"][2, 0] == table.cases[[18, 20]].sum()
+    assert "1 rows were reported before their own time" in " ".join(dataset.notes)
+    with pytest.raises(ConfigError, match="swapped"):
+        cell(*FILE, "data.time=reported", "data.report_time=onset")
+
+
+@pytest.mark.parametrize("days", [1, 2, 4, 9, 14])
+def test_the_first_days_of_an_outbreak_get_a_nowcast(days):
+    final = triangle(level=8).groupby("onset").cases.sum().to_numpy()[:days].sum()
+    settings = (*TRIANGLE, f"data.as_of={DAYS[days - 1]:%Y-%m-%d}", "estimator=nowcast")
+    so_far = cell(*settings).dataset.observations.values["new_I"].sum()
+    low, high = fit(*settings, f"estimator.delay={DELAY.tolist()}").intervals["missing"]
+    assert low <= final - so_far <= high
+    assert fit(*settings).status == "ok"
+
+
+def test_a_known_delay_narrows_a_short_nowcast_and_a_longest_one_ends_it():
+    triangle(level=30)
+    settings = (*TRIANGLE, "data.as_of=2030-01-18", "estimator=nowcast")
+    free, known = (
+        np.ptp(fit(*settings, *more).intervals["missing"])
+        for more in ([], [f"estimator.delay={DELAY.tolist()}"])
+    )
+    assert known < 0.8 * free
+    assert fit(*settings, "estimator.longest_delay=8").nowcast["new_I"].shape[1] == 8
+
+
+def test_a_files_own_flag_of_incomplete_rows_is_suggested_and_heeded(cli):
+    mondays = pd.date_range("2030-01-07", periods=30, freq="7D")
+    counts = np.append(np.full(27, 200), [120, 60, 10])
+    table = {"week": mondays.isocalendar().week, "date": mondays, "cases": counts, "pending": counts < 200}
+    pd.DataFrame(table).to_csv("in.csv", index=False)
+    assert "data.incomplete=pending" in cli("read", "data.path=in.csv")[1]
+    settings = ("data.path=in.csv", "data.time=date", "data.observe.new_I=cases", "data.incomplete=pending")
+    assert fit(*settings, "estimator=renewal", RT).parameters["Rt_last"] == pytest.approx(1, abs=0.01)
+    assert cell(*settings, "estimator=cori").dataset.observations.periods[0].tolist() == [-1, 6]
 
 
 @pytest.mark.parametrize("estimator", ["renewal", "cori"])

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import stats
 
-from episweep_plugins.estimators.renewal._walk import LOG_RT, STEP, Walk, evidence_of
+from episweep import Curve, Estimate, Estimator, Needs
+from episweep_plugins.estimators.renewal._banded import Posterior
 from helpers import cell, fit
 
 GENERATION = [0, 0.1, 0.25, 0.3, 0.2, 0.1, 0.05]
@@ -55,7 +56,7 @@ def test_cori_matches_epiestim(run, real_data, kind):
     )
 
 
-@pytest.mark.parametrize(("column", "within"), [("incidence", 0.025), ("obs_incidence", 0.07)])
+@pytest.mark.parametrize(("column", "within"), [("incidence", 0.02), ("obs_incidence", 0.04)])
 def test_renewal_on_the_gostic_file(real_data, column, within):
     path = real_data / "gostic_seir_true_rt.csv"
     rt = fit(
@@ -77,13 +78,15 @@ def test_renewal_keeps_a_sharp_drop_and_covers():
     for seed in range(5):
         found = estimate("renewal", renewal_process(truth, 50, seed))
         rt = found.curves["Rt"]
-        assert (
-            rt.values[rt.times == 38] > 1.4
-            and rt.values[rt.times == 41] < 0.85
-            and 25 < found.diagnostics["size"] < 100
-        )
+        assert rt.values[rt.times == 38] > 1.4
+        assert rt.values[rt.times == 41] < 0.85
         covered += list((rt.lower <= truth[1:]) & (truth[1:] <= rt.upper))[10:]
     assert np.mean(covered) > 0.92
+
+
+def test_renewal_finds_the_noise_of_the_reports():
+    means, rng = renewal_process(np.full(200, 1.03)), np.random.default_rng(0)
+    assert 25 < estimate("renewal", rng.poisson(means * rng.gamma(50, 1 / 50, 200))).diagnostics["size"] < 100
 
 
 @pytest.mark.parametrize("estimator", ["cori", "renewal"])
@@ -150,27 +153,89 @@ def test_a_delay_dates_rt_by_infection(days, step):
     assert widths[-1] > 3 * np.median(widths)
 
 
-def test_the_walk_on_a_grid_is_the_hidden_markov_model_of_the_textbook():
-    counts, exposure, size = np.array([30.0, 45, 0, 400, 38, 20, 11]), np.full(7, 28.0), 40.0
-    distances = np.abs(np.subtract.outer(np.arange(LOG_RT.size), np.arange(LOG_RT.size)))
-    moves = (
-        0.9 * special.ive(distances, (0.05 / STEP) ** 2)
-        + 0.1 * stats.laplace(0, 0.3).pdf(distances * STEP) * STEP
+def test_the_banded_posterior_is_that_of_dense_least_squares():
+    rng, size, width = np.random.default_rng(0), 30, 6
+    firsts = np.tile(np.arange(size - width + 1), 3)
+    rows, targets, precisions = rng.normal(size=(75, width)), rng.normal(size=75), rng.uniform(1, 2, 75)
+    design = np.array(
+        [np.roll(np.pad(row, (0, size - width)), first) for row, first in zip(rows, firsts, strict=True)]
     )
-    moves /= moves.sum(axis=1, keepdims=True)
-    densities = stats.nbinom(size, size / (size + np.outer(exposure, np.exp(LOG_RT)))).pmf(counts[:, None])
-    densities += 1e-7 * densities.max(axis=1, keepdims=True)
-    prior = stats.norm(0.5).pdf(LOG_RT)
-    forward, backward = [prior / prior.sum() * densities[0]], [np.ones(LOG_RT.size)]
-    for row in range(1, 7):
-        forward.append(forward[-1] @ moves * densities[row])
-        backward.insert(0, moves @ (densities[-row] * backward[0]))
-    walk, evidence = Walk(0.05, 0.1), evidence_of(counts, exposure, size)[0]
-    assert walk.log_likelihoods(counts, exposure, size).sum() == pytest.approx(
-        np.log(forward[-1].sum()), abs=1e-3
+    covariance = np.linalg.inv(design.T * precisions @ design)
+    posterior = Posterior(rows, firsts, targets, precisions, size)
+    means, variances = posterior.moments(rows, firsts)
+    np.testing.assert_allclose(means, design @ covariance @ design.T @ (precisions * targets))
+    np.testing.assert_allclose(variances, np.diag(design @ covariance @ design.T))
+    draws = posterior.last_deviations(8, 40_000, rng)
+    np.testing.assert_allclose(np.cov(draws.T), covariance[-8:, -8:], atol=0.03 * covariance[-8:, -8:].max())
+
+
+def test_two_report_days_a_week_leave_rt_as_it_is():
+    counts = np.random.default_rng(0).poisson(10 * renewal_process(np.full(300, 0.98)))
+    is_reported = (np.arange(300) < 150) | np.isin(np.arange(300) % 7, (1, 2))
+    rt = estimate("renewal", np.diff(np.maximum.accumulate(counts.cumsum() * is_reported), prepend=0)).curves[
+        "Rt"
+    ]
+    assert rt.values[(rt.times > 150) & (rt.times < 285)] == pytest.approx(0.98, abs=0.03)
+    assert ((rt.lower < 0.98) & (rt.upper > 0.98))[rt.times > 150].all()
+
+
+def test_one_day_does_not_settle_a_trend_and_is_named():
+    found = estimate("renewal", np.append(np.random.default_rng(0).poisson(3, 60), [3, 0, 0, 1, 24]))
+    assert found.intervals["Rt_last"][0] < 1
+    assert found.parameters["Rt_last"] < 1.5
+    assert "the count of 2020-03-10, 24, is far from those before it" in found.message
+
+
+def test_a_forecast_from_a_new_flare_up_stays_within_the_population():
+    counts = np.concatenate(
+        [np.round(170 * np.exp(-(np.linspace(-4, 8, 100) ** 2) / 6)), 1.25 ** np.arange(18) // 1]
     )
-    np.testing.assert_allclose(
-        walk.smooth(walk.filter(evidence), evidence),
-        np.multiply(forward, backward) / forward[-1].sum(),
-        atol=1e-4,
+    found = estimate("renewal", counts, 1, "forecast.ahead=28", "model.population=1.5e6")
+    assert np.quantile(found.forecast["new_I"][:, -7:].sum(axis=1), 0.975) < 150_000
+    assert not [remark for remark in found.remarks if remark.kind.startswith("implausible")]
+
+
+def test_a_region_without_cases_is_skipped(cli):
+    days = pd.date_range("2030-01-01", periods=40)
+    table = pd.concat(pd.DataFrame({"date": days, "area": area, "n": n}) for area, n in (("A", 50), ("B", 0)))
+    table.to_csv("in.csv", index=False)
+    settings = (
+        "data.path=in.csv data.observe.new_I=n data.region_column=area data.region=all tracking.enabled=false"
     )
+    status, said = cli(*settings.split(), "estimator=renewal", f"estimator.generation_interval={GENERATION}")
+    assert status == 0
+    assert "every value is 0" in said
+
+
+@pytest.mark.parametrize(
+    ("rt", "words"),
+    [(1.3, "was growing"), (1.1, "likely growing"), (1.0, "had no clear trend"), (0.9, "likely shr")],
+)
+def test_the_trend_has_five_grades_and_a_forecast_against_it_is_pointed_out(run, install, rt, words):
+    class Given(Estimator):
+        name, needs = "given", Needs(model=False)
+
+        def fit(self, problem, rng):
+            last = Curve(problem.observations.times[-1:], *np.array([[rt], [rt / 1.2], [rt * 1.2]]))
+            return Estimate(curves={"Rt": last}, forecast={"new_I": rng.poisson(80, (99, 7))})
+
+    install("estimator", Given)
+    pd.DataFrame({"date": pd.date_range("2030-01-01", periods=40), "n": 100}).to_csv("in.csv", index=False)
+    said = repr(run("data.path=in.csv", "data.observe.new_I=n", "estimator=given", "forecast.ahead=7"))
+    assert words in said
+    assert ("So the forecast is lower, although" in said) == (rt > 1)
+
+
+@pytest.mark.parametrize("fault", ["missed_days", "two_report_days", "backlogs", "change_of_rhythm"])
+def test_reporting_faults_move_cases_and_lose_none(fault):
+    study = cell(
+        "data.observe=[new_I]",
+        "model.population=1e6",
+        "data.end=300",
+        "noise=reporting_faults",
+        "noise.level=0",
+        f"noise.fault={fault}",
+    )
+    means, counts = (each.values["new_I"][1:] for each in (study.dataset.observations, study.noisy(0)[0]))
+    assert counts.sum() == pytest.approx(means.sum(), rel=0.005)
+    assert np.max(means.cumsum() - counts.cumsum()) > means.max() / 20

@@ -14,7 +14,7 @@ from episweep.surveillance._predict import gives_every_unknown, own_curve
 from episweep.surveillance._scatter import like_the_residuals, scatter_of
 
 _ERRORS_IN_A_BAND = 1.96
-_SAMPLES, _MOST_NUMBERS = (400, 2000), 400_000
+_SAMPLES, _MOST_NUMBERS = (200, 2000), 200_000
 _FEWEST_ROWS = 12
 _SHORTEST_STRETCH, _LONGER = 4, 1.5
 _WILD = 2.5  # Standard deviations, at which a single row's weight ends.

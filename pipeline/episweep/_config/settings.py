@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Gt, Le, Lt
 
@@ -97,4 +97,5 @@ class Settings:
     series_replicates: Annotated[int, Ge(0)] = 5
     # These say where results go, not what they are, and are no part of a cell's identity.
     output: str | None = None
+    figures: Literal["auto", "all", "sketch"] = "auto"
     tracking: TrackingSettings = field(default_factory=TrackingSettings)

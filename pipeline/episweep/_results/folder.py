@@ -19,6 +19,7 @@ from episweep._results.record import Record, is_own_figure
 from episweep._results.tables import COLUMNS, OPTIONAL, join_tables
 
 SUPERSEDED = "superseded"
+_FIRST_COLUMNS = 10  # Those that forecasts.csv has had in every release.
 _LOCK_PATIENCE = 3  # Seconds.
 
 
@@ -125,7 +126,7 @@ class Folder:
         if not path.is_file():
             return False
         with path.open("rb") as file:
-            return file.readline().startswith(",".join(COLUMNS[OPTIONAL]).encode())
+            return file.readline().startswith(",".join(COLUMNS[OPTIONAL][:_FIRST_COLUMNS]).encode())
 
     def figures(self) -> list[Path]:
         """The study's own figures beside its tables."""

@@ -55,12 +55,13 @@ class Cell:
             self.config[group] = {"name": stage.name, **_identifying(stage)}
         if self.noise.is_exact:
             self.config["noise"]["level"] = 0.0
-        del self.config["output"], self.config["tracking"]
+        del self.config["output"], self.config["tracking"], self.config["figures"]
         model = self.config["model"] | {"declaration": identity(settings.model.declaration)}
         self.id = f"{self.estimator.name}-{digest(self.config | {'model': model})[:10]}"
         self.model_file = ""  # Where the declaration was read from, if from model.path.
         self.number = 0  # Its place in the command's sweep,
         self.overrides: list[str] = []  # and the overrides that made it.
+        self.is_sketched = False  # In a large grid, its one figure is a quick SVG.
         self.is_a_member = False  # Of a cell that holds all regions.
         self.scenarios: Scenarios | None = None
 

@@ -29,6 +29,7 @@ class Orders:
                     "model_file": cell.model_file,
                     "number": cell.number,
                     "overrides": cell.overrides,
+                    "is_sketched": cell.is_sketched,
                     "is_joint": isinstance(cell, JointCell),
                 }
                 json.dump(order, file, default=str)
@@ -44,6 +45,7 @@ class Orders:
         cell = (JointCell if order.get("is_joint") else Cell)(order["config"])
         cell.model_file = order["model_file"]
         cell.number, cell.overrides = order.get("number", 0), order.get("overrides", [])
+        cell.is_sketched = order.get("is_sketched", False)
         return cell
 
     def worker(self, cell_id: str) -> int | None:

@@ -24,6 +24,8 @@ from episweep._runner.guard import FAULTS
 from episweep._runner.hooks import Hooks
 from episweep._runner.joint import cells_of
 
+_MOST_FULLY_DRAWN = 24  # Cells.
+
 
 @dataclass
 class Plan:
@@ -81,6 +83,9 @@ def make_plan(
     settings, composed = first
     if all(hasattr(cell, "unmet") and cell.is_empty for cell in cells.values()):
         raise ConfigError("What is observed has no values in these rows. Check data.observe and data.region.")
+    for cell in cells.values():
+        is_large = cell.settings.figures == "auto" and len(cells) > _MOST_FULLY_DRAWN
+        cell.is_sketched = is_large or cell.settings.figures == "sketch"
     name = composed.hydra.runtime.choices.get("experiment") or Path(str(settings.data.get("path") or "")).stem
     name = name or settings.model.declaration.get("name", "model")
     folder = Folder(settings.output or new_output())

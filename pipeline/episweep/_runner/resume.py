@@ -59,6 +59,8 @@ def retire_replaced(folder: Folder, work: Work) -> int:
 
 
 def _is_outdated(record: Record, cell: Cell) -> bool:
+    if cell.settings.figures == "all" and "fit.svg" in (record.files or ()):
+        return True
     try:
         return cell.fingerprint != record.fingerprint
     except FAULTS:  # A plugin's fault. It recurs when the cell runs, and is recorded then.

@@ -31,6 +31,7 @@ from episweep._views.cell_figures import fit_figure, loss_figure
 from episweep._views.drawing import render
 from episweep._views.pairs import draw_pairs
 from episweep._views.regional_figures import forest, multiples, regional_residuals
+from episweep._views.sketch import sketch
 
 _LIBRARIES = ("episweep", "numpy", "scipy", "numba", "sympy", "torch", "emcee", "pandas", "hydra-core")
 
@@ -48,7 +49,14 @@ def write_cell(
             raise
         except FAULTS as error:
             scored.note_fault("series", error)
-        for name, drawing in (_figures(cell, scored, record, firsts) | scored.figures).items():
+        drawings = _figures(cell, scored, record, firsts) | scored.figures
+        if cell.is_sketched and "fit" in drawings and not scored.regions:
+            title = ", ".join(filter(None, [cell.estimator.name, record.region]))
+            image = sketch(scored.outcome, firsts[record.region].curves, title, record.colour).encode()
+            (folder / "fit.svg").write_bytes(image)
+            is_built_in = all(plugin.package == "episweep" for plugin in cell.plugins)
+            drawings = {} if is_built_in else scored.figures
+        for name, drawing in drawings.items():
             try:
                 image = render(drawing)
             except FAULTS as error:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from episweep._analysis import plausibility
+from episweep._arrays import TINY
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve
 from episweep._problem.outcome import Outcome
@@ -13,6 +14,7 @@ from episweep._problem.remarks import LATE_REPORTS, UNDERSTATED_UNCERTAINTY, Rem
 from episweep._system.quantities import Kind
 from episweep._system.structure import RAMP
 from episweep._views.digits import Entry, rounded, spelt, with_interval
+from episweep._views.trend import GRADES, as_percent, grade_of, probability_above_1
 from episweep.surveillance import usable_counts
 
 Summary = Mapping[str, Entry]
@@ -21,6 +23,7 @@ _MOST_UNKNOWNS = 4
 _MOST_FORECASTS, _MOST_PERIODS = 3, 4
 _WEEK, _TEN, _TWO_DIGITS = 7, 10, 100
 _MOST_FAILED_CHECKS = 3
+_FLAT = 0.02  # A relative change that is none.
 _TOO_SURE = "All of this is less certain than its intervals say. The warnings below tell why."
 _NOT_CONVERGED = "This fit did not converge, so do not rely on its numbers."
 
@@ -102,6 +105,7 @@ class _Answer:
     def __init__(self, outcome: Outcome, summary: Summary, columns: Mapping[str, str]) -> None:
         self._problem, self._fit, self._summary = outcome.problem, outcome.fits[0], summary
         self._data, self._columns = outcome.problem.observations, columns
+        self._above_one: float | None = None  # Once Rt has been put into words.
 
     def r0(self) -> Iterator[str]:
         if "R0" in self._fit.undetermined:
@@ -166,7 +170,9 @@ class _Answer:
         if not follows_the_data and "R0" in self._fit.undetermined:
             return
         source = "Rt was" if follows_the_data else "By the model, Rt was"
-        sentence = f"{source} {with_interval(entry)} {when(self._data, time)}, {_direction(entry)}."
+        self._above_one = probability_above_1(entry, self._summary.get("probability_above_1"))
+        sentence = f"{source} {with_interval(entry)} {when(self._data, time)}, "
+        sentence += f"{_direction(entry, self._above_one)}."
         for name, verb in (("doubling_time_last", "double"), ("halving_time_last", "halve")):
             if (pace := self._summary.get(name)) and np.isfinite(pace["upper"] or np.inf):
                 sentence += f" At that pace, infections {verb} every {with_interval(pace)} {pace['unit']}."
@@ -223,8 +229,23 @@ class _Answer:
             span += "" if present[-1] == values.size - 1 else " with a report"
             is_completed = any(r.kind == LATE_REPORTS for r in usable.remarks)
             verb = "will have, once all reports are in, about" if is_completed else "had"
-            sentence += f" The last {span} {verb} {_count(values[present[recent]].sum())}."
+            latest = values[present[recent]].sum()
+            sentence += f" The last {span} {verb} {_count(latest)}."
+            coming = np.median(paths[:, :rows].sum(axis=1)) * days / np.diff(horizon.periods[:rows]).sum()
+            sentence += self._against_the_trend(float(coming / (latest + TINY)))
         return sentence
+
+    def _against_the_trend(self, change: float) -> str:
+        """`change` is the forecast's first period over the last one of the data."""
+        grade = GRADES.index(grade_of(self._above_one)) - 2 if self._above_one is not None else 0
+        if grade * (change - 1) >= 0 or abs(change - 1) < _FLAT:
+            return ""
+        return (
+            f" So the forecast is {'lower' if grade > 0 else 'higher'}, although Rt is likely "
+            f"{'above' if grade > 0 else 'below'} 1: either the trend has only just turned, or the "
+            "last counts "
+            "were unusual."
+        )
 
     def nowcast(self) -> Iterator[str]:
         for name, samples in list(self._fit.estimate.nowcast.items())[:_MOST_FORECASTS]:
@@ -262,15 +283,13 @@ def _change(factor: Entry) -> str:
     return f"{'fell' if is_lower else 'rose'} by {value}%" + (f" ({low}% to {high}%)" if low else "")
 
 
-def _direction(rt: Entry) -> str:
-    if rt["lower"] is None:
+def _direction(rt: Entry, probability: float | None) -> str:
+    if probability is None:
         trend = "growing" if rt["estimate"] > 1 else "shrinking"
         return f"which means a {trend} epidemic, but this method gives no interval"
-    if rt["lower"] > 1:
-        return "so the epidemic was growing"
-    if rt["upper"] < 1:
-        return "so the epidemic was shrinking"
-    return "so the data cannot tell whether the epidemic was growing"
+    grade = grade_of(probability)
+    verdict = f"had {grade}" if grade == GRADES[2] else f"was {grade}"
+    return f"so the epidemic {verdict}: the probability that Rt was above 1 is {as_percent(probability)}"
 
 
 def _scaled(entry: Entry, factor: float, origin: float = 0.0) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from episweep._arrays import Array, Mask
 _BUSY = 8.0  # Cases a row, among which a row without any is no chance: exp(-8) is 3 in 10,000.
 _VERY_BUSY = 20.0
 _AROUND = 21  # Rows on either side that tell the usual level.
-_LONG_WEEKEND = 3
+_LONG_WEEKEND, _ZEROS_OF_A_HABIT = 3, 3  # The second counts those around.
 _BACKLOG, _NEIGHBOURS = 3.0, 7  # A backlog is this many times as large as any of its neighbours.
 
 
@@ -57,7 +57,8 @@ def _judge_zeros(counts: Array, periods: Array, zeros: slice, found: Irregularit
         found.not_reported_yet[zeros] = min(usual, before * fall**2) >= _BUSY
         return
     own, spread = level(after), length * counts[after] / (periods[after, 1] - periods[first, 0])
-    is_accumulated = own * spread > usual**2 or (after - first <= _LONG_WEEKEND and length <= 1)
+    is_a_habit = np.sum(counts[others] == 0) >= _ZEROS_OF_A_HABIT
+    is_accumulated = own * spread > usual**2 or is_a_habit or (after - first <= _LONG_WEEKEND and length <= 1)
     if is_accumulated and min(usual, spread) >= _BUSY:
         found.reported_later[zeros], found.periods[after, 0] = True, periods[first, 0]
     else:

@@ -1,18 +1,21 @@
 """The final counts of rows that are still being reported.
 
-The chain ladder gives the expected counts. Their uncertainty is that of its own past nowcasts, each judged
-on what has come in since.
+Where the reports have a long history and many cases, the chain ladder gives the expected counts. Their
+uncertainty is that of its own past nowcasts, each judged on what has come in since. Elsewhere a model with
+priors stands in.
 """
 
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from episweep._arrays import TINY, Array
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Estimate
 from episweep.stats import UnsuitableData
 from episweep.surveillance._future import SAMPLES
+from episweep.surveillance._hazards import Hazards
 from episweep.surveillance._ladder import (
     HALF_LIVES,
     PATTERN_HALF_LIFE,
@@ -24,30 +27,44 @@ from episweep.surveillance._ladder import (
 
 _PAST_NOWCASTS, _FEWEST_PAST, _LEAST_FOLLOW_UP = 70, 5, 7
 _LEAST_DOF = 4
+_ROWS_FOR_THE_LADDER, _CASES_FOR_THE_LADDER = 20, 10.0  # Beyond twice the longest delay; and per row.
+_FEW_CORRECTIONS = 0.02  # Of the cases. The model with priors has no place for more.
 _UNEVEN = 0.2  # Of the shortest step between rows. Months differ by less.
 
 
-def nowcast(observations: Observations, rng: np.random.Generator, samples: int = SAMPLES) -> Estimate:
+def nowcast(
+    observations: Observations,
+    rng: np.random.Generator,
+    samples: int = SAMPLES,
+    *,
+    delay: ArrayLike | None = None,
+    longest_delay: int | None = None,
+) -> Estimate:
     """Samples of the final counts of the rows that are still being reported.
+
+    delay: the probabilities that a case is reported 0, 1, 2... rows late, where they are known.
+    longest_delay: in rows, where it is known.
 
     Returns an estimate whose `nowcast` holds (samples, last rows) for each count that has such rows in
     `observations.reports`. Raises `stats.UnsuitableData` if the reports cannot teach their delay.
     """
     completions = completions_of(observations)
+    if delay is not None or longest_delay is not None:
+        known = None if delay is None else np.asarray(delay, float)
+        completions = _completions(observations, known, longest_delay)
+    ladders = {name: each for name, each in completions.items() if isinstance(each, _ByLadder)}
     return Estimate(
         nowcast={name: each.sample(samples, rng) for name, each in completions.items()},
-        diagnostics={f"half_life_{name}": each.half_life for name, each in completions.items()},
+        diagnostics={f"half_life_{name}": each.half_life for name, each in ladders.items()},
     )
 
 
-class Completion:
+class _ByLadder:
     """so_far, expected: for the last rows, what has been reported and what the final counts should be."""
 
-    def __init__(self, data: Observations, name: str) -> None:
-        triangle, steps = data.reports[name], np.diff(data.times)
+    def __init__(self, triangle: Array, steps: Array) -> None:
         self._ladder = ladder = Ladder(triangle, has_weekdays=bool((steps == 1).all()))
-        recent = steps[-2 * ladder.open_rows :]
-        self._is_uneven = bool(recent.size and np.ptp(recent) > _UNEVEN * recent.min())
+        self._is_uneven = _is_uneven(steps[-2 * ladder.open_rows :])
         self._only_grows = not (np.diff(triangle, axis=1) < 0).any()
         # Read from the triangle, so that counts which have been completed once are not completed again.
         rows = triangle[-ladder.open_rows :]
@@ -87,15 +104,54 @@ class Completion:
         return np.asarray(np.maximum(np.round(np.nan_to_num(self.so_far) + added), 0))
 
 
+Completion = _ByLadder | Hazards
 _KNOWN: WeakKeyDictionary[Observations, dict[str, Completion]] = WeakKeyDictionary()
 
 
 def completions_of(data: Observations) -> dict[str, Completion]:
     """For each count that is incomplete. All the methods that meet the same data share the work."""
     if data not in _KNOWN:
-        incomplete = [name for name, table in data.reports.items() if last_age(table) < table.shape[1] - 1]
-        _KNOWN[data] = {name: Completion(data, name) for name in incomplete}
+        _KNOWN[data] = _completions(data, None, None)
     return _KNOWN[data]
+
+
+def _completions(data: Observations, delay: Array | None, longest: int | None) -> dict[str, Completion]:
+    found: dict[str, Completion] = {}
+    steps = np.diff(data.times)
+    for name, whole in data.reports.items():
+        triangle = _up_to_the_longest_delay(whole, longest)
+        rows, width = triangle.shape
+        recent = triangle[-2 * width - _PAST_NOWCASTS :]
+        gains = np.nan_to_num(np.diff(recent, prepend=0))
+        are_cases = np.isfinite(recent[:, 0]).all() and not (gains % 1).any()
+        are_cases = are_cases and -gains[gains < 0].sum() <= _FEW_CORRECTIONS * gains.sum()
+        is_long = rows >= 2 * width + _ROWS_FOR_THE_LADDER and gains.sum() >= _CASES_FOR_THE_LADDER * len(
+            recent
+        )
+        may_grow = last_age(triangle) < max(width - 1, longest or 0, 0 if delay is None else delay.size - 1)
+        is_too_young = rows < _ROWS_FOR_THE_LADDER and width > 1  # To have shown its longest delay.
+        if are_cases and not _is_uneven(steps[-len(recent) :]) and (delay is not None or not is_long):
+            if may_grow or is_too_young:
+                found[name] = Hazards(recent, float(np.median(steps)) if steps.size else 1.0, delay, longest)
+        elif last_age(triangle) < width - 1:
+            found[name] = _ByLadder(triangle, steps)
+    return found
+
+
+def _up_to_the_longest_delay(triangle: Array, longest: int | None) -> Array:
+    """Without the delays at which nothing has ever changed.
+
+    A given longest one takes in all later reports.
+    """
+    changes = np.flatnonzero(np.nan_to_num(np.diff(triangle)).any(axis=0))
+    width = int(changes[-1]) + 2 if changes.size else 1
+    if longest is None or longest + 1 >= width:
+        return triangle[:, :width]
+    return np.column_stack([triangle[:, :longest], np.fmax.reduce(triangle[:, longest:], axis=1)])
+
+
+def _is_uneven(steps: Array) -> bool:
+    return bool(steps.size and np.ptp(steps) > _UNEVEN * steps.min())
 
 
 def _degrees_of_freedom(errors: Array) -> float:

@@ -39,6 +39,8 @@ class File(FileOptions, DataGenerator):
     report_time: the column that says when a count or a case was reported.
     version: the column that says when a value was published. A later one replaces it.
     as_of: use only what had been reported or published by this date.
+    incomplete: the column that marks, with yes or 1, the rows that are still being reported. They are
+        missing.
     """
 
     name = "file"

@@ -10,6 +10,7 @@ from episweep_plugins.noise.likelihood import FromLikelihood
 from episweep_plugins.noise.none import NoNoise
 from episweep_plugins.noise.proportional import Proportional
 from episweep_plugins.noise.rate_jitter import RateJitter
+from episweep_plugins.noise.reporting_faults import ReportingFaults
 from episweep_plugins.noise.state_additive import StateAdditive
 
 
@@ -27,4 +28,5 @@ def episweep_noise_models() -> list[type[NoiseModel]]:
         RateJitter,
         StateAdditive,
         LateReports,
+        ReportingFaults,
     ]

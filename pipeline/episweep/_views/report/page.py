@@ -256,12 +256,13 @@ def _real_charts(folder: Folder, scenarios: list[Scenario], colours: dict[str, s
 def _figures(files: list[Path]) -> Iterator[tuple[str, bytes]]:
     """The fit, then the method's own figures. Losses and gradient checks stay in the folder and MLflow."""
     for path in sorted(files, key=lambda path: (path.stem != "fit", path.stem)):
-        if path.suffix == ".png" and path.stem not in ("loss", "gradient_steps"):
+        if path.name == "fit.svg" or (path.suffix == ".png" and path.stem not in ("loss", "gradient_steps")):
             yield path.stem, path.read_bytes()
 
 
 def _data_uri(image: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(image).decode()
+    kind = "svg+xml" if image.startswith(b"<svg") else "png"  # In an img element, an SVG runs no script.
+    return f"data:image/{kind};base64," + base64.b64encode(image).decode()
 
 
 def _number(value: float | None, digits: int = 3) -> str:

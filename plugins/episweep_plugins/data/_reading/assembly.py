@@ -7,7 +7,7 @@ import numpy as np
 from episweep import ConfigError, Dataset, Input, Observations
 from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading.corrections import correct
-from episweep_plugins.data._reading.entries import IMPORTED, read_entries
+from episweep_plugins.data._reading.entries import IMPORTED, INCOMPLETE, read_entries
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.periods import periods
 from episweep_plugins.data._reading.populations import population
@@ -35,6 +35,8 @@ def read_dataset(options: FileOptions) -> Dataset:
             f"data.t0={options.t0} lies after the last row. Choose the time at which the outbreak starts."
         )
 
+    if options.incomplete:
+        _leave_out_incomplete_rows(series, options)
     baseline, own_periods = {}, {}
     for stream in options.streams:
         name, has_trials = stream.name, stream.trials is not None
@@ -83,6 +85,21 @@ def read_dataset(options: FileOptions) -> Dataset:
             for name, (times, values) in series.inputs.items()
         },
     )
+
+
+def _leave_out_incomplete_rows(series: Series, options: FileOptions) -> None:
+    if options.line_list or options.report_column:
+        raise ConfigError(
+            "data.incomplete is for a plain table of counts. Leave it out, and use data.report_time."
+        )
+    is_marked = series.values[INCOMPLETE] > 0
+    for name in options.observed:
+        series.values[name] = np.where(is_marked, np.nan, series.values[name])
+    if (rows := np.flatnonzero(is_marked & series.inside)).size:
+        first = series.when(rows[0])
+        series.notes.append(
+            f"{rows.size} rows, from {first} on, are marked as incomplete, and taken as missing"
+        )
 
 
 def _is_an_empty_region(series: Series, options: FileOptions) -> bool:

@@ -14,7 +14,14 @@ from episweep_plugins.data._reading.assembly import read_dataset
 from episweep_plugins.data._reading.clock import date_columns
 from episweep_plugins.data._reading.corrections import LONG_RISE
 from episweep_plugins.data._reading.dates import WEEK_NAME
-from episweep_plugins.data._reading.entries import Entries, has_dates_as_columns, read_entries, table_of
+from episweep_plugins.data._reading.entries import (
+    NO,
+    YES,
+    Entries,
+    has_dates_as_columns,
+    read_entries,
+    table_of,
+)
 from episweep_plugins.data._reading.labels import (
     Indices,
     Label,
@@ -47,6 +54,7 @@ _MEANINGS = {
 _NOT_MEASURED = (names.IDENTIFIER, names.CODE, names.COORDINATE, names.YEAR, names.MONTH, names.DAY)
 _COMPARTMENTS = ("S", "E", "I", "R")
 _MOST_ATTEMPTS = 20
+_FEW_ROWS = 1 / 3  # Of all rows.
 _MOST_REGIONS = 25
 _FEW_FALLS = 0.1  # The share of a running total's changes that may be corrections.
 
@@ -97,7 +105,26 @@ class _Survey:
         source = "the names of the columns" if self.wide else ", ".join(self.options.time_columns)
         self.facts.append(f"Times: {source}, {_range_and_rhythm(self.entries)}")
         dates = [self.table.header[k] for k in date_columns(self.table)]
+        if not (self.wide or self.options.incomplete) and (flag := self._flag_of_the_last_rows()):
+            self._set(incomplete=flag)
+            self.guesses.append(f"{flag} marks the last rows, so they are still being reported")
+            self.entries = self._read_entries()
         self._fact("Other dates", [name for name in dates if name not in self.entries.used])
+
+    def _flag_of_the_last_rows(self) -> str | None:
+        """A column of yes and no that is yes for the last few times, and for no other."""
+        times = self.entries.times
+        for column in self.table.columns(range(len(self.table.header))):
+            texts = [
+                column.texts[code].strip().lower() for code in np.unique(column.codes[self.entries.rows])
+            ]
+            if len(texts) == 2 and set(texts) <= {*YES, *NO} and not names.CASES.fits(column.name):
+                is_yes = np.isin([text.strip().lower() for text in column.texts], YES)[
+                    column.codes[self.entries.rows]
+                ]
+                if 0 < is_yes.mean() < _FEW_ROWS and times[is_yes].min() > times[~is_yes].max():
+                    return visible(column.name)
+        return None
 
     def find_series(self) -> None:
         entries = self.entries

@@ -21,10 +21,10 @@ TOTAL = re.compile(
     r"\b((sub|grand )?total[es]?|sum|summe|somme|(ins)?gesamt|average|mean|mittelwert)\b", re.IGNORECASE
 )
 _BEGINS_AS_A_TIME = re.compile(r"\d+([-./]\d|\W*$|\.? \w{3,9} \d\d)|\w{3,9} \d\d?, \d{4}")
-POPULATION, IMPORTED = "population of the region", "imported cases"
+POPULATION, IMPORTED, INCOMPLETE = "population of the region", "imported cases", "incomplete rows"
 _MOST_KEPT = 4
-_IMPORTED_MARKS = ("1", "1.0", "yes", "y", "true", "imported")
-_LOCAL_MARKS = ("0", "0.0", "no", "n", "false", "local", "")
+YES = ("1", "1.0", "yes", "y", "true", "t", "imported", "incomplete", "provisional", "preliminary", "*")
+NO = ("0", "0.0", "no", "n", "false", "f", "local", "complete", "final", "")
 
 
 def input_key(name: str) -> str:
@@ -65,6 +65,7 @@ class Entries:
     wide: bool = False
     reported: Array | None = None  # Per row of the table, when it became known.
     as_of: float = np.inf
+    reported_early: tuple[float, ...] = ()  # The times that have a report before them.
     notes: list[str] = field(default_factory=list)
 
 
@@ -122,6 +123,7 @@ def _further_columns(options: FileOptions) -> dict[str, tuple[str, str]]:
     """For the inputs, the imported cases and the trials, the setting and the column that it names."""
     inputs = {input_key(name): (f"data.inputs.{name}", text) for name, text in options.input_columns.items()}
     inputs |= {IMPORTED: ("data.imported", options.imported)} if options.imported else {}
+    inputs |= {INCOMPLETE: ("data.incomplete", options.incomplete)} if options.incomplete else {}
     return inputs | {
         trials_key(stream.name): (f"streams.{stream.name}.trials", stream.trials)
         for stream in options.streams
@@ -131,27 +133,26 @@ def _further_columns(options: FileOptions) -> dict[str, tuple[str, str]]:
 
 def _numbers(table: Table, column: Column, name: str, options: FileOptions) -> tuple[Array, Array]:
     if name == IMPORTED and options.line_list:
-        return _marks(table, column)
+        return _marks(table, column, "data.imported")
+    if name == INCOMPLETE:
+        return _marks(table, column, "data.incomplete")
     are_counts = name in (POPULATION, IMPORTED, *map(trials_key, options.observed))
     if name in options.observed:
         are_counts = options.is_whole(name)
     return parse_numbers(table, column, options.decimal, options.missing, are_counts=are_counts)
 
 
-def _marks(table: Table, column: Column) -> tuple[Array, Array]:
-    """1 for each imported case. A blank is a local one."""
+def _marks(table: Table, column: Column, setting: str) -> tuple[Array, Array]:
+    """1 for each row that is marked. A blank is not."""
     texts = [text.strip().lower() for text in column.texts]
     for code, text in enumerate(texts):
-        if (
-            text not in (*_IMPORTED_MARKS, *_LOCAL_MARKS)
-            and (rows := np.flatnonzero(column.codes == code)).size
-        ):
+        if text not in (*YES, *NO) and (rows := np.flatnonzero(column.codes == code)).size:
             raise table.error(
-                rows[0], f"{column.name} is '{column.texts[code]}'. data.imported needs yes or no, or 1 or 0."
+                rows[0], f"{column.name} is '{column.texts[code]}'. {setting} needs yes or no, or 1 or 0."
             )
-    if not any(texts):
+    if not any(texts) and setting == "data.imported":
         raise ConfigError(f"The column {column.name} is blank throughout. Check data.imported.")
-    marks = np.isin(texts, _IMPORTED_MARKS)[column.codes].astype(float)
+    marks = np.isin(texts, YES)[column.codes].astype(float)
     return marks, np.zeros(marks.size)
 
 

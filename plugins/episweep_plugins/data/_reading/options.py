@@ -43,6 +43,7 @@ class FileOptions:
     report_time: str | None = field(default=None, metadata=ADDED)
     version: str | None = field(default=None, metadata=ADDED)
     as_of: float | str | None = field(default=None, metadata=ADDED)
+    incomplete: str | None = field(default=None, metadata=ADDED)
 
     @property
     def report_column(self) -> str | None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from episweep import Stream
 from episweep_plugins.annotations import Array
 from episweep_plugins.data._reading import names
-from episweep_plugins.data._reading.dates import UnclearDate, parse_dates
+from episweep_plugins.data._reading.dates import WEEK_NAME, UnclearDate, parse_dates
 from episweep_plugins.data._reading.options import FileOptions
 from episweep_plugins.data._reading.rhythms import (
     check_no_overlap,
@@ -80,7 +80,20 @@ def _own_steps(series: Series, counted: list[Stream], gaps: str | None, usual: f
 def _dated(series: Series, options: FileOptions) -> str:
     if not series.entries.dated:
         return "end"
-    return options.dated or ("start" if series.entries.marks_the_start else "end")
+    return options.dated or (
+        "start" if series.entries.marks_the_start or _are_mondays_of_weeks(series) else "end"
+    )
+
+
+def _are_mondays_of_weeks(series: Series) -> bool:
+    """Beside a column of week numbers. No numbered week ends on a Monday."""
+    if series.times.size < 2 or (series.times % 7 != 1).any():
+        return False
+    has_weeks = any(
+        WEEK_NAME.search(name) and not names.CASES.fits(name) for name in series.entries.table.header
+    )
+    is_named_an_end = any(names.PERIOD_END.fits(name) for name in series.entries.used)
+    return has_weeks and not is_named_an_end
 
 
 def _of_the_rows(

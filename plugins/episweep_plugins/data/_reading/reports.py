@@ -15,6 +15,7 @@ from episweep_plugins.data._reading.series import Arrivals, Series
 
 _LONGEST_DELAY = 120  # Rows. Later changes are in the counts, but not in the triangle.
 _LINES_SHOWN = 5
+_MANY_TOO_EARLY = 0.25  # Of the rows.
 _ROUNDING = 1e-9
 _MONTH = range(28, 32)  # Its days.
 
@@ -28,7 +29,21 @@ def known_by_then(entries: Entries, options: FileOptions) -> Entries:
         return entries
     reported = _report_times(entries, options)
     moments = reported[entries.rows] if reported is not None else entries.times
-    as_of = _as_of(entries, options)
+    as_of, notes = _as_of(entries, options), list(entries.notes)
+    too_early: tuple[float, ...] = ()
+    # A few are slips of the pen. Many would mean that the two columns are swapped.
+    if (
+        options.report_time
+        and reported is not None
+        and 0 < np.mean(moments < entries.times) < _MANY_TOO_EARLY
+    ):
+        early = np.sum((moments < entries.times) & (entries.times <= as_of))
+        too_early = tuple(entries.times[moments < entries.times].tolist())
+        moments, reported = np.maximum(moments, entries.times), reported.copy()
+        reported[entries.rows] = moments
+        notes += [f"{early} rows were reported before their own time, and count as reported at once"] * bool(
+            early
+        )
     is_known = ~(moments > as_of)
     if options.report_time and not options.line_list:  # A triangle's blank cells lie in the future.
         is_known &= np.any([np.isfinite(entries.parts[name][0].values) for name in options.observed], axis=0)
@@ -45,6 +60,8 @@ def known_by_then(entries: Entries, options: FileOptions) -> Entries:
         parts={name: [part.of(kept) for part in parts] for name, parts in entries.parts.items()},
         reported=reported,
         as_of=as_of,
+        notes=notes,
+        reported_early=too_early,
     )
 
 
@@ -83,7 +100,7 @@ def _check_order(entries: Entries, moments: Array, is_known: NDArray[np.bool_], 
             raise entries.table.error(
                 rows[0],
                 f"{options.report_column} {fault}, in {rows.size} rows (lines {lines}). "
-                "Correct or remove them.",
+                "Correct or remove them, or check that the two columns are not swapped.",
             )
 
 
@@ -98,6 +115,7 @@ def arrivals_of(series: Series, options: FileOptions) -> tuple[Series, Arrivals 
     order = np.lexsort((reported, series.times))
     times, reported = series.times[order], reported[order]
     is_repeat = np.append(False, (np.diff(times) == 0) & (np.diff(reported) == 0))
+    is_repeat &= ~np.isin(times, series.entries.reported_early)  # Those now share a date with another row.
     if is_repeat.any() and not (options.report_time and options.duplicates == "sum"):
         at = int(order[is_repeat.argmax()])
         remedy = "data.where" if options.version else "data.where, or add them up with data.duplicates=sum"

@@ -19,7 +19,7 @@ from episweep_plugins.estimators.renewal._growth import growth_figures
 from episweep_plugins.estimators.renewal._incidence import Incidence, counted
 from episweep_plugins.estimators.renewal._truncation import falls_away
 
-_NOWCASTS = 400
+_NOWCASTS = 200
 
 
 @dataclass

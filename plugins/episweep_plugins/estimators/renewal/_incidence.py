@@ -1,19 +1,17 @@
 """The terms of the renewal equation, from counts as they were reported."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from episweep import Observations, Problem, Remark
+from episweep import Observations, Problem
 from episweep.stats import UnsuitableData
-from episweep.surveillance import usable_counts, weekday_factors
+from episweep.surveillance import usable_counts
 from episweep_plugins.annotations import Array
 from episweep_plugins.estimators.renewal._truncation import reported_shares
 
 _WARM_UP = 28  # Days before the first row that are used, beyond one generation.
-_WEEK = 7
 
 
 def counted(problem: Problem) -> tuple[str, Observations]:
@@ -47,6 +45,7 @@ class Incidence:
 
     A missing day is interpolated, and a count over several days is spread smoothly over them, for the
     infectiousness of later rows alone. `factors` are the shares of the rows' cases that their counts hold.
+    `spans` are the days that each usable count covers, and `own_periods` the rows as they were given.
     `last` stands in for the last counts, and `truncation` is the delay that leaves them incomplete.
     """
 
@@ -55,7 +54,6 @@ class Incidence:
         problem: Problem,
         generation: Array,
         *,
-        weekdays: bool = False,
         last: Array | None = None,
         truncation: Array | None = None,
     ) -> None:
@@ -68,9 +66,7 @@ class Incidence:
         self.data, self.remarks = usable.problem.observations, list(usable.remarks)
         self.is_corrected = last is not None or truncation is not None
         self.counts, self.generation = self.data.values[self.name], generation
-        self.factors, self._next_week = np.ones(self.counts.size), np.ones(_WEEK)
-        if weekdays and np.median(np.diff(data.times)) == 1 and np.isfinite(self.counts).any():
-            self._allow_for_weekdays()
+        self.factors, self.own_periods = np.ones(self.counts.size), data.periods
         if truncation is not None:
             self.factors = self.factors * reported_shares(self.data, self.counts / self.factors, truncation)
         self.present = np.isfinite(self.counts) & (self.factors > 0.05)
@@ -91,19 +87,6 @@ class Incidence:
         times = self.data.times
         self.is_shown = (times >= problem.observations.times[0]) & (times <= times[self.present][-1])
 
-    def _allow_for_weekdays(self) -> None:
-        """A count that covers missed days is spread over them, and gets their mean factor."""
-        spans = np.round(self.data.periods - self.data.periods[0, 0]).astype(int)
-        daily, present = np.full(spans.max(), np.nan), np.flatnonzero(np.isfinite(self.counts))
-        for row in present:
-            daily[slice(*spans[row])] = self.counts[row] / np.diff(spans[row])[0]
-        rhythm = weekday_factors(daily)
-        running = np.append(0, rhythm[:, 0].cumsum())
-        self.factors = np.maximum(np.diff(running[spans])[:, 0] / np.diff(spans)[:, 0], 1e-3)
-        self._next_week = weekday_factors(daily, from_the_past=True)[-1]
-        if not np.allclose(self.factors, 1):
-            self.remarks.append(Remark("weekdays", "a weekday rhythm was allowed for"))
-
     def days(self, periods: Array) -> Any:
         return np.round(periods - self._origin).astype(int)
 
@@ -121,19 +104,3 @@ class Incidence:
         for (begin, end), count in zip(spans[lengths > 1].tolist(), counts[lengths > 1], strict=True):
             daily[begin:end] *= count / daily[begin:end].sum()
         return np.asarray(daily)
-
-    def forecast(self, problem: Problem, rt: Array, add_noise: Callable[[Array], Array]) -> dict[str, Array]:
-        """Runs the renewal equation on, with `rt` of shape (samples, rows of the horizon)."""
-        assert problem.horizon is not None
-        spans, lags = self.days(problem.horizon.periods), self.generation.size
-        past = np.pad(self.daily, (lags, max(spans.max() - self.daily.size, 0)))
-        daily, counts, day = np.tile(past[self.daily.size :], (len(rt), 1)), np.empty(rt.shape), lags
-        for row, (begin, end) in enumerate(spans - self.daily.size + lags):
-            while day < end:
-                daily[:, day] = np.minimum(
-                    rt[:, row] * (daily[:, day - lags + 1 : day] @ self.generation[:0:-1]), 1e12
-                )
-                day += 1
-            factor = self._next_week[(np.arange(begin, end) - lags + 1) % _WEEK].mean()
-            counts[:, row] = add_noise(daily[:, begin:end].sum(axis=1) * factor)
-        return {self.name: counts}

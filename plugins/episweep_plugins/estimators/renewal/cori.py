@@ -4,10 +4,10 @@ import numpy as np
 
 from episweep import Curve, Estimate, Problem, Remark
 from episweep_plugins.annotations import Array, Count, Positive
+from episweep_plugins.estimators.renewal._ahead import SAMPLES, run_on
 from episweep_plugins.estimators.renewal._base import RenewalEstimator
 from episweep_plugins.estimators.renewal._incidence import Incidence
 
-_SAMPLES = 2000
 _CLEAR_EXCESS = 3  # Times the Poisson variance.
 
 
@@ -75,8 +75,15 @@ class Cori(RenewalEstimator):
             remarks.append(Remark("narrow_intervals", text, "try estimator=renewal"))
         above_one, forecast = float(gammaincc(shape[-1], 1 / scale[-1])), {}
         if problem.horizon is not None:
-            rt = rng.gamma(shape[-1], scale[-1], (_SAMPLES, 1)) * np.ones(problem.horizon.times.size)
-            forecast = incidence.forecast(problem, rt, lambda mean: _poisson(mean, rng))
+            spans = np.maximum(incidence.days(problem.horizon.periods) - incidence.daily.size, 0)
+            rt = rng.gamma(shape[-1], scale[-1], (SAMPLES, 1)) * np.ones(spans.max())
+            past = np.pad(incidence.daily, (generation.size, 0))
+            past = np.tile(np.append(past.max(), past[-generation.size :]), (SAMPLES, 1))
+            later = run_on(
+                past, rt, generation, max(problem.system.values.get("N", np.inf), incidence.daily.sum())
+            )
+            running = np.pad(later.cumsum(axis=1), ((0, 0), (1, 0)))
+            forecast = {incidence.name: _poisson(np.diff(running[:, spans])[..., 0], rng)}
         parts = self.summarise(problem, incidence, rows, table, above_one, remarks)
         parts["curves"][incidence.name] = Curve(incidence.data.times[rows], expected)
         return Estimate(**parts, forecast=forecast, noise={incidence.name: _poisson})
