@@ -15,6 +15,7 @@ from episweep._text import printable
 _WIDTH, _HEIGHT, _MOST_PANELS, _COLUMNS = 420, 230, 6, 2  # Of a panel, in pixels.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _TITLE = 62, 34, 20, 24, 22
 _TICKS, _HEADROOM = 4, 1.5
+_IN_TENTHS = 'transform="scale(.1)"'
 
 
 def sketch(outcome: Outcome, fitted: Mapping[str, Curve], title: str, colour: str) -> str:
@@ -28,8 +29,9 @@ def sketch(outcome: Outcome, fitted: Mapping[str, Curve], title: str, colour: st
     names = list(dict.fromkeys([*points, *fitted]))[:_MOST_PANELS]
     width, height = _WIDTH * min(len(names), _COLUMNS), _TITLE + _HEIGHT * math.ceil(len(names) / _COLUMNS)
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" '
-        f'font-family="sans-serif" font-size="11"><rect width="100%" height="100%" fill="#fff"/>'
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '
+        f'viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="11">'
+        '<rect width="100%" height="100%" fill="#fff"/>'
         f'<text x="6" y="15" font-weight="bold">{_text(title)}</text>'
     ]
     for place, name in enumerate(names):
@@ -95,13 +97,13 @@ class _Panel:
         curve = self._curve
         if curve is not None and curve.lower is not None and curve.upper is not None:
             outline = self._pairs(curve.times, curve.lower) + self._pairs(curve.times, curve.upper)[::-1]
-            yield f'<polygon transform="scale(.1)" points="{" ".join(outline)}" fill="{colour}" opacity=".25"/>'
+            yield f'<polygon {_IN_TENTHS} points="{" ".join(outline)}" fill="{colour}" opacity=".25"/>'
         if self._points is not None:
             dots = "".join(f"M{pair}h0" for pair in self._pairs(self._data.times, self._points))
-            yield f'<path transform="scale(.1)" d="{dots}" stroke="#444" stroke-width="28" stroke-linecap="round"/>'
+            yield f'<path {_IN_TENTHS} d="{dots}" stroke="#444" stroke-width="28" stroke-linecap="round"/>'
         if curve is not None:
             yield self.line(curve.times, curve.values, f'stroke="{colour}"')
 
     def line(self, times: Array, values: Array, style: str) -> str:
         points = " ".join(self._pairs(times, values))
-        return f'<polyline transform="scale(.1)" points="{points}" fill="none" stroke-width="14" {style}/>'
+        return f'<polyline {_IN_TENTHS} points="{points}" fill="none" stroke-width="14" {style}/>'
