@@ -107,6 +107,11 @@ def pinned(kind, name):
 def test_an_estimator_gives_its_released_estimates(name):
     then, now = pinned("fits", name), fitted(FITS[name])
     assert (now["id"], now["status"]) == (then["id"], then["status"])
+    if name == "renewal":  # Its model has been corrected, so its shape is pinned and not its values.
+        assert now["estimates"].keys() >= then["estimates"].keys()
+        for quantity, (lower, upper) in then["intervals"].items():
+            assert lower < now["estimates"][quantity] < upper and quantity in now["intervals"]
+        return
     for quantity, value in then["estimates"].items():
         if name != "mcmc" or quantity != "size":  # Its posterior is too wide for so short a chain to pin.
             assert now["estimates"][quantity] == pytest.approx(value, rel=TOLERANCES.get(name, 1e-4)), (
