@@ -18,7 +18,7 @@ from episweep._arrays import Array
 from episweep.surveillance._periods import WEEK
 
 # Priors, as standard deviations. Those of a tuple are each tried.
-_MEAN_LEVEL, _WAVE_SIZE, _OWN_LEVEL = 1.0, 1.3, 0.1  # Of the log level: its mean, its course, and each row.
+_MEAN_LEVEL, _WAVE_SIZE, _OWN_LEVEL = 1.0, 1.0, 0.1  # Of the log level: its mean, its course, and each row.
 _WAVE_DAYS = (12.0, 35.0)  # The length scale of that course, in a Matern covariance.
 _USUAL_HAZARD, _HAZARD_ERROR = 0.15, 1.0  # Per day, and the sd of its logit.
 _FIRST_HAZARD_STEP = 1.0  # From one delay to the next. It shrinks as 1 / delay.
