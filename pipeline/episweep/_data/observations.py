@@ -30,7 +30,7 @@ class Observations:
     as_of: the time up to which reports are included, where the source says.
     imported: for a count, each row's further cases that infect others but were not infected here.
     earlier: the counts just before the first row, where the source has some. Totals are differences here.
-    excluded: for a running total, 1 in the rows whose rise is no count of new cases, such as a backlog.
+    excluded: 1 in the rows whose count, or rise of a total, is no count of new cases, such as a backlog.
     is_tidy: whether it is known that there are no missed reports and no backlogs, as in a simulation.
     """
 

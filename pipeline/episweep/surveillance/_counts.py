@@ -92,6 +92,8 @@ def _without(found: Irregularities, data: Observations, stream: Stream) -> Obser
         excluded = {**data.excluded, name: (found.never_reported | found.backlogs).astype(float)}
         return dataclasses.replace(data, values=values, excluded=excluded)
     values[name] = np.where(found.unusable, np.nan, values[name])
+    if found.backlogs.any():
+        data = dataclasses.replace(data, excluded={**data.excluded, name: found.backlogs.astype(float)})
     if len(values) == 1:
         return dataclasses.replace(data, values=values, periods=found.periods, own_periods={})
     return dataclasses.replace(data, values=values, own_periods={**data.own_periods, name: found.periods})

@@ -23,6 +23,7 @@ class Days:
     first: the number of the first day among those of the `Incidence`.
     unit: the size of one case in the data's units. Everything here is in cases.
     is_covered, has_report: whether some report covers the day, and whether one ends on it.
+    is_release: whether its count was left out as the release of a backlog.
     spread: each report's count, shared evenly among its days.
     factors: the share of a day's cases that is expected in its count, by weekday and truncation.
     rhythm: (days, 7), the weekdays' factors from each day on.
@@ -34,6 +35,7 @@ class Days:
     counts: Array
     is_covered: Mask
     has_report: Mask
+    is_release: Mask
     spread: Array
     factors: Array
     rhythm: Array
@@ -68,6 +70,7 @@ def days_of(incidence: Incidence, nowcasts: Array | None, weekdays: bool) -> Day
         last = (nowcasts - np.median(nowcasts, axis=0))[:, -incidence.counts.size :] / unit
         is_used = incidence.present[-last.shape[1] :]
         deviations[:, incidence.spans[-last.shape[1] :, 1][is_used] - 1] = last[:, is_used]
+    is_release = np.isin(np.arange(size), incidence.spans[incidence.is_release, 1] - 1)
     imported = incidence.imported[:size] / unit
     first = int(np.argmax((spread > 0) | (imported > 0)))
     if unit == 1 and incidence.spans[rows[0], 1] == 1:  # In daily rows, the zeros before the first case.
@@ -79,6 +82,7 @@ def days_of(incidence: Incidence, nowcasts: Array | None, weekdays: bool) -> Day
         counts=counts[first:],
         is_covered=is_covered[first:],
         has_report=has_report[first:],
+        is_release=(is_release & ~is_covered)[first:],
         spread=spread[first:],
         factors=(shares * rhythm[:, 0])[first:],
         rhythm=rhythm[first:],

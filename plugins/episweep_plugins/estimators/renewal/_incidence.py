@@ -64,6 +64,10 @@ class Incidence:
             data = data.with_values({self.name: np.append(data.values[self.name][: -last.size], last)})
         usable = usable_counts(dataclasses.replace(longer, observations=data))
         self.data, self.remarks = usable.problem.observations, list(usable.remarks)
+        # The rows that were left out as backlogs, here or before the method was called.
+        self.is_release = self.data.excluded.get(self.name, 0 * data.times) > 0
+        for marks in problem.observations.excluded.values():
+            self.is_release |= np.isin(data.times, problem.observations.times[marks > 0])
         self.is_corrected = last is not None or truncation is not None
         self.counts, self.generation = self.data.values[self.name], generation
         self.factors, self.own_periods = np.ones(self.counts.size), data.periods

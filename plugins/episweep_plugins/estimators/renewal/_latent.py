@@ -20,7 +20,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from episweep_plugins.annotations import Array
 from episweep_plugins.estimators.renewal._banded import Posterior
-from episweep_plugins.estimators.renewal._days import Days
+from episweep_plugins.estimators.renewal._days import Days, Mask
 
 _ROUNDS, _ROUNDS_BEFORE_OUTLIERS, _ROUNDS_BEFORE_JUMPS = 22, 3, 6
 _LONGEST_STEP, _LEAST_LOG = 1.0, -14.0  # In log I.
@@ -39,6 +39,7 @@ _REPORTS_FOR_A_JUMP = 3  # Fewer cannot be told from outliers.
 _NOISE_HALF_LIFE, _WHOLE_SERIES_WEIGHT = 30.0, 4.0
 _FIRST_NOISE, _DISPERSION_RANGE, _BACKLOG_RANGE = 0.02, (1e-6, 5.0), (1e-7, 50.0)
 _OUTLIER, _LARGE_BACKLOG = 4.0, 2.0  # Standard deviations, beyond which a day's own variance grows.
+_HOLDING_DAYS, _HELD_PER_DAY = 12, 0.3  # Before a release: for how long, and the sd of the share held back.
 _DISPERSION_IF_MOVED = 0.1  # Where cases are plainly moved, scatter beyond this is taken as moved too.
 _CLEARLY_MOVED = 0.1  # Of a day's cases.
 _NO_CHANCE_ZERO = 20.0  # Expected cases, at which a day without any has had no report.
@@ -108,6 +109,15 @@ def _around(values: Array) -> Array:
     return np.asarray(lfilter([1], poles, values) + lfilter([1], poles, values[::-1])[::-1] - values)
 
 
+def _held_before(is_release: Mask) -> Array:
+    """The sd of B over m. What is released at once has built up over the days before."""
+    held = np.zeros(is_release.size)
+    for day in np.flatnonzero(is_release):
+        before = held[max(day - _HOLDING_DAYS, 0) : day]
+        before[:] = np.maximum(before, _HELD_PER_DAY * np.arange(1, before.size + 1))
+    return held
+
+
 class _Variances:
     """Of each day's step of log Rt, of its e and of its B."""
 
@@ -116,7 +126,7 @@ class _Variances:
         self.drift, self.jumps = (drift or 1.5 * _USUAL_DRIFT) ** 2, np.zeros(size)
         self.dispersion, self.backlog = np.full(size, _FIRST_NOISE), np.full(size, _FIRST_NOISE)
         self._outliers = np.ones((2, size))
-        self._of_nowcasts = np.zeros((2, size))
+        self._of_nowcasts, self._held = np.zeros((2, size)), _held_before(days.is_release)
         self._of_nowcasts[0] = np.sum(days.nowcasts**2, axis=0) / max(len(days.nowcasts), 1)
         self._is_judged = days.has_report[::-1].cumsum()[::-1] >= _REPORTS_FOR_A_JUMP
         waiting = np.cumsum(1 - days.rhythm, axis=1)
@@ -125,7 +135,8 @@ class _Variances:
     def of_rows(self, due: Array) -> Array:
         """(3, days)."""
         steps = np.append(1.0, self.drift + self.jumps[1:])  # The first is the prior of log Rt itself.
-        return np.vstack([steps, self._usual(due) * self._outliers + self._of_nowcasts])
+        noise, backlog = self._usual(due) * self._outliers + self._of_nowcasts
+        return np.vstack([steps, noise, backlog + (self._held * due) ** 2])
 
     def _usual(self, due: Array) -> Array:
         noise = due * self._days.factors * (1 + self.dispersion * due)
@@ -153,9 +164,8 @@ class _Variances:
         self.dispersion = np.clip(
             _local(self.dispersion, share, sizes[1], settled[1]), _DISPERSION_RANGE[0], most
         )
-        self.backlog = np.clip(
-            _local(self.backlog, days.has_report.astype(float), sizes[2], settled[2]), *_BACKLOG_RANGE
-        )
+        is_usual = (days.has_report & (self._held == 0)).astype(float)
+        self.backlog = np.clip(_local(self.backlog, is_usual, sizes[2], settled[2]), *_BACKLOG_RANGE)
         if done >= _ROUNDS_BEFORE_OUTLIERS:
             squares = (means[1:] ** 2 + errors[1:]) / (usual + self._of_nowcasts)
             limits = np.square([[_OUTLIER], [_LARGE_BACKLOG]])
