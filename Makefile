@@ -22,11 +22,12 @@ lint: .venv/.installed
 # Many tests start the command anew, which must not compile the source each time.
 test: lint
 	$(BIN)/python -m compileall -q -x template pipeline plugins
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
 # Slow checks of accuracy. Most need the agencies' files, in the folder that EPISWEEP_TEST_DATA names.
 corpus: .venv/.installed
 	$(BIN)/pytest --numprocesses 2 --dist worksteal tests/corpus
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 # Installs the lower bounds of pyproject.toml, and runs the tests that lean hardest on other libraries.
 lowest: .venv/.installed

@@ -39,6 +39,7 @@ def one_worker():
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.slow
 def test_every_built_in_estimator_passes(cli, name, one_worker, monkeypatch):
     monkeypatch.setattr(loky, "ProcessPoolExecutor", lambda max_workers: nullcontext(one_worker))
     status, said = cli("check", name, *QUICKER.get(name, []))

@@ -165,6 +165,7 @@ def test_ctrl_c_stops_and_keeps_what_is_done(launcher):
     assert set(Study("out").results.replicate) == {0, 1}
 
 
+@pytest.mark.slow
 def test_a_sweep_that_is_killed_again_and_again_ends_as_an_undisturbed_one(run):
     """Half of the kills come while cells are written, and half while MLflow is."""
     kills, rng = int(os.environ.get("EPISWEEP_TEST_KILLS", 2)), random.Random(0)

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from episweep._analysis import chance
 from episweep.stats import family as family_named
 from episweep.surveillance import QUANTILE_LEVELS, weighted_interval_score
 from helpers import estimates, fit, problem, score
@@ -100,7 +99,8 @@ def test_a_likely_mistake_is_named(overrides, caution):
         "fit.also=[I_0]",
         "estimator=mle",
     ]
-    assert caution in fit(*common, *overrides).message and fit(*common).message in ("", chance.REMARK)
+    assert caution in fit(*common, *overrides).message
+    assert {remark.kind for remark in fit(*common).remarks} <= {"process_noise"}
 
 
 def test_a_miss_is_not_hidden_by_a_quiet_start(real_data):
@@ -121,6 +121,7 @@ def test_a_miss_is_not_hidden_by_a_quiet_start(real_data):
     )
 
 
+@pytest.mark.slow
 def test_profile_intervals_cover():
     metrics = score(*COUNTS, "replicates=500").metrics
     assert metrics["failure_rate"] == 0 and metrics["gradient_check"] < 1e-5
@@ -232,6 +233,7 @@ def test_italy(run, real_data):
     assert fitted.estimate.max() == pytest.approx(fitted.observed.max(), rel=0.3)
 
 
+@pytest.mark.slow
 def test_all_of_italys_regions(run, real_data):
     study = run(
         "experiment=italy",

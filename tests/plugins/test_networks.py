@@ -79,6 +79,7 @@ def test_the_oscillator_and_sirc():
     assert worst_error("experiment=sirc", "estimator=pinn", "noise=none", "data.integrator=accurate") < 0.02
 
 
+@pytest.mark.slow
 def test_a_noisy_lockdown_is_near_gauss_newton():
     ours, reference = (
         score("experiment=lockdown", f"estimator={name}", f"replicates={6 * SEEDS}").metrics

@@ -136,6 +136,7 @@ def test_what_cannot_be_joined_is_refused():
             cell(*settings)
 
 
+@pytest.mark.slow
 def test_italys_regions_fit_in_one_command(real_data):
     scored = run_joint(
         cell("experiment=italy_regions", f"data.path={real_data}/dpc-covid19-ita-regioni.csv", "metrics=[]")

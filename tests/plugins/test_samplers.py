@@ -72,6 +72,7 @@ def test_divergences_in_a_funnel_are_counted():
     assert sampled.figures["divergences"] > 12
 
 
+@pytest.mark.slow
 def test_every_route_agrees_and_others_can_check_the_diagnostics(run):
     grids = "grids=[['estimator=nuts'],['estimator=nuts,mcmc','estimator.quick=false']]"
     study = run("-m", SCHOOL, grids, "estimator.ess=500", "metrics=[summary]")

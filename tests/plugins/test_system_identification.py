@@ -27,6 +27,7 @@ def test_errors_under_process_noise():
     ).all() and coverage > 0.9
 
 
+@pytest.mark.slow
 def test_instruments_remove_the_bias_of_observation_noise():
     (ols, _), (iv, coverage) = (
         median_errors("estimator=ols", *GAUSSIAN),
