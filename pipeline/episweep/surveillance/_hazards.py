@@ -30,7 +30,9 @@ _KNOWN = 1e-3  # For what the user has given.
 _ROWS_BEYOND_THE_DELAY, _MOST_DELAYS = 35, 60
 _MOST_STEPS, _LONGEST_STEP, _CLOSE_ENOUGH = 40, 2.0, 1e-2
 _CASES_THAT_END_THE_TAIL = 60  # If none of so many came later, under 5% do (the rule of three).
-_CHAINS, _MOVES, _MOVE_SIZE = 100, 25, 0.5
+_MOVES, _MOVE_SIZE = 25, 0.5
+# A small triangle has the longest upper tail, and can afford the chains that this needs.
+_CHAINS_RANGE, _CELLS_OF_ALL_CHAINS = (100, 400), 200_000
 
 
 class _Fit(NamedTuple):
@@ -92,7 +94,8 @@ class Hazards:
         self.expected: Array = self.so_far + self._weights @ [self._to_come(fit.mode) for fit in self._fits]
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        shares = rng.multinomial(_CHAINS, self._weights)
+        chains = int(np.clip(_CELLS_OF_ALL_CHAINS // self._cases.size, *_CHAINS_RANGE))
+        shares = rng.multinomial(chains, self._weights)
         means = [
             self._to_come(self._draws(fit, n, rng)) for fit, n in zip(self._fits, shares, strict=True) if n
         ]
