@@ -55,7 +55,8 @@ class Estimate:
     spread: standard deviations over repeated fits, which are not intervals.
     curves: Rt, or fitted observables. Those left out are simulated from `parameters`.
     forecast: per observable, predictive samples (samples, rows of `problem.horizon`).
-    traces: values per iteration. Names that start with "loss" are plotted as losses.
+    traces: values per iteration. Names that start with "loss" are plotted as losses. Given the path of
+        every unknown under its name, the runner adds loss_misfit, which means the same for every method.
     diagnostics: further numbers for metrics.csv.
     figures: by file name, functions that draw on a Matplotlib figure. Called for the first replicate.
     nowcast: per observable, samples of the final values of its last rows (samples, rows).

@@ -2,6 +2,7 @@
 
 from episweep._analysis import chance
 from episweep._analysis.inference import Inference
+from episweep._analysis.misfit import misfit_by_iteration
 from episweep._analysis.plausibility import objections
 from episweep._analysis.residuals import worst_miss
 from episweep._arrays import replaced
@@ -33,6 +34,8 @@ def finish(cell: Cell, replicate: int, problem: Problem, fit: Fit, inference: In
     if cell.settings.forecast.ahead and estimate.status == "ok" and not estimate.forecast:
         advice = f"use {methods_for('forecasts')}"
         estimate = estimate.with_remarks(Remark("no_forecast", "this fit gives no forecast", advice))
+    if replicate == 0 and estimator.needs.model and (misfit := misfit_by_iteration(problem, estimate)):
+        estimate = replaced(estimate, traces={**estimate.traces, **misfit})
     if not is_written:  # These are large.
         estimate = replaced(estimate, draws={}, traces={}, figures={}, noise={})
     return replaced(fit, estimate=estimate, undetermined=undetermined, on_bound=on_bound)

@@ -206,13 +206,16 @@ def _moments(both: Array, moments: Array) -> None:
 
 
 @jit
-def fit(task: Task, observed: Array, first: Array, stop: float, costs: Array) -> tuple[int, Array, Array]:
-    """Levenberg-Marquardt. The number of `costs` filled, or 0 if it declines; z; and `both` there."""
+def fit(
+    task: Task, observed: Array, first: Array, stop: float, costs: Array, path: Array
+) -> tuple[int, Array, Array]:
+    """Levenberg-Marquardt. The rows of `costs` and `path` filled, or 0 if it declines; z; `both` there."""
     count, z, trial = first.size, first.copy(), first.copy()
     both, other = np.empty((count + 1, observed.size)), np.empty((count + 1, observed.size))
     solution = np.empty(task.grid.size * task.seen * task.width)
     moments, work, step = np.empty((count + 1, count + 1)), np.empty((count, count)), np.empty(count)
     tolerance, damping, filled, last_gain = _ROUGH, _FIRST_DAMPING, 1, np.inf
+    path[0] = z
     costs[0] = cost = _linearise(task, observed, z, tolerance, solution, both)
     while cost < np.inf and filled < costs.size:
         _moments(both, moments)
@@ -250,5 +253,6 @@ def fit(task: Task, observed: Array, first: Array, stop: float, costs: Array) ->
                 damping = damping / _RELAX if attempt < cost else max(damping * _TIGHTEN, _FIRST_DAMPING)
             z, trial, both, other, cost = trial, z, other, both, attempt
         costs[filled] = cost
+        path[filled] = z
         filled += 1
     return 0, z, both

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from episweep._analysis.curves import fitted_curves
+from episweep._analysis.misfit import COMMON_LOSS
 from episweep._analysis.residuals import Band
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve, Drawing, is_loss
@@ -225,19 +226,23 @@ def loss_figure(traces: Mapping[str, Any], colour: str) -> Drawing:
     """Losses on a logarithmic axis, and a panel for each other trace, such as a parameter's path."""
 
     def draw(figure: Any) -> None:
-        losses = [name for name in traces if is_loss(name)]
-        paths = [[name] for name in traces if not is_loss(name)][: _MOST_PANELS - 1]
-        groups = [losses, *paths] if losses else paths
+        losses = [name for name in traces if is_loss(name) and name != COMMON_LOSS]
+        paths = [[name] for name in traces if not is_loss(name)]
+        common = [name for name in traces if name == COMMON_LOSS]
+        groups = list(filter(None, [losses, common, *paths]))[:_MOST_PANELS]
         for names, axes in zip(groups, fixed_grid(figure, len(groups), columns=3, top=0.05), strict=True):
             for name in names:
                 style = {"color": colour} if len(names) == 1 else {}
+                values = np.asarray(traces[name], float)
+                steps = np.flatnonzero(~np.isnan(values))
                 axes.plot(
-                    traces[name],
-                    ".-" if len(traces[name]) < _FEW_POINTS else "-",
+                    steps,
+                    values[steps],
+                    ".-" if values.size < _FEW_POINTS else "-",
                     label=as_text(name),
                     **style,
                 )
-            if names is losses and any((np.asarray(traces[name]) > 0).any() for name in names):
+            if is_loss(names[0]) and any((np.asarray(traces[name]) > 0).any() for name in names):
                 axes.set_yscale("log", nonpositive="mask")
                 axes.yaxis.set_major_formatter("{x:.3g}")
                 low, high = axes.get_ylim()

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from episweep._arrays import TINY, Array
 from episweep._problem.incumbent import RUNNING
@@ -39,10 +41,18 @@ class Descent:
     residuals: Array
     jacobian: Array
     starts: Starts | None = None  # Of the search that led here, if there was one.
+    path: list[Array] = field(default_factory=list)  # z per iteration, where it was kept.
 
     @property
     def cost(self) -> float:
         return self.costs[-1] if math.isfinite(self.costs[-1]) else math.inf
+
+    def traces(self, transform: Transform) -> dict[str, Array]:
+        """For `Estimate.traces`: the cost per iteration, and the path of each of the transform's names."""
+        traces = {"loss": np.array(self.costs)}
+        if len(self.path) == len(self.costs):
+            traces |= dict(zip(transform.names, transform.point(np.array(self.path)).T, strict=True))
+        return traces
 
 
 def descend(
@@ -64,7 +74,7 @@ def descend(
     rough = descend_in(
         box, linearise, z, tolerance=ROUGH, iterations=iterations, stop=_ROUGH_STOP, variance=variance
     )
-    offer(transform, rough.z, rough.cost, stage=FINAL)
+    record_best_so_far(transform, rough.z, rough.cost, stage=FINAL)
     left = iterations + 1 - len(rough.costs)
     for start in (rough.z, z):
         fine = descend_in(
@@ -72,9 +82,10 @@ def descend(
         )
         if math.isfinite(fine.cost):
             break
-    fine.costs[:0] = rough.costs if left else rough.costs[:-1]
+    kept = slice(None if left else -1)
+    fine.costs[:0], fine.path[:0] = rough.costs[kept], rough.path[kept]
     if math.isfinite(fine.cost) and not fine.converged and iterations >= _FEWEST_TO_GO_ON:
-        end, costs, converged, (_, residuals, jacobian) = trust_region(
+        path, costs, converged, (_, residuals, jacobian) = trust_region(
             lambda z: linearise(z, _PATIENT),
             fine.z,
             box.lower,
@@ -83,12 +94,14 @@ def descend(
             variance or math.inf,
         )
         if math.isfinite(costs[-1]):
-            fine = Descent(end, fine.costs + costs[1:], converged, residuals, jacobian)
-    offer(transform, fine.z, fine.cost, stage=FINAL)
+            fine = Descent(
+                path[-1], fine.costs + costs[1:], converged, residuals, jacobian, path=fine.path + path[1:]
+            )
+    record_best_so_far(transform, fine.z, fine.cost, stage=FINAL)
     return fine
 
 
-def offer(transform: Transform, z: Array, cost: float, stage: int) -> None:
+def record_best_so_far(transform: Transform, z: Array, cost: float, stage: int) -> None:
     """Remember the best point so far, where a time limit may stop the fit."""
     best = RUNNING.get()
     if best is not None and math.isfinite(cost) and (-stage, cost) < best.rank:
@@ -112,6 +125,7 @@ def descend_in(
     is_loose = tolerance > ACCURATE
     cost, residuals, jacobian = linearise(z, tolerance)
     costs, damping, converged = [cost], _FIRST_DAMPING if is_loose else _UNDAMPED, not z.size
+    path = [z]
     while math.isfinite(cost) and z.size:
         gradient, hessian = residuals.dot(jacobian), jacobian.T.dot(jacobian)
         if (free := box.free(z, gradient)) is not None:
@@ -143,7 +157,7 @@ def descend_in(
                 # No step helps. That is an optimum at a kink, as where an edge meets a row, if little is
                 # left to gain; or one that the solver's error hides.
                 noise = (_NOISE * tolerance) ** 2 * sum(curvatures)
-                return Descent(z, costs, gain <= max(scatter, noise), residuals, jacobian)
+                return Descent(z, costs, gain <= max(scatter, noise), residuals, jacobian, path=path)
         expected = -float(moved.dot(gradient + 0.5 * hessian.dot(moved)))
         if cost - attempt[0] > _GOOD_GAIN * expected:
             damping = max(damping / _RELAX, _UNDAMPED)
@@ -151,7 +165,8 @@ def descend_in(
             damping = max(_TIGHTEN * damping, _LEAST_AFTER_A_POOR_STEP)
         z, (cost, residuals, jacobian) = trial, attempt
         costs.append(cost)
-    return Descent(z, costs, converged, residuals, jacobian)
+        path.append(z)
+    return Descent(z, costs, converged, residuals, jacobian, path=path)
 
 
 def _length(step: Array) -> float:

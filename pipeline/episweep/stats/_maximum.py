@@ -80,7 +80,7 @@ class Maximum:
             intervals=self.intervals,
             covariance=np.pad(self.covariance, (0, self.dispersions.size)),
             dof=self.dof,
-            traces={"loss": self.descent.costs},
+            traces=self.descent.traces(Transform(likelihood.problem)),
             noise=likelihood.noise(self.dispersions),
             diagnostics={"log_likelihood": self.log_likelihood, "aic": 2 * (count - self.log_likelihood)}
             | (self.descent.starts.diagnostics if self.descent.starts else {}),

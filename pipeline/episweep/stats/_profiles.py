@@ -65,8 +65,8 @@ def profile(
         try:
             return best, _Profiles(problem, transform, linearise, best, drop).intervals()
         except _BetterOptimum as better:
-            costs, best = best.costs, descend(linearise, better.z, transform, iterations=200, variance=1.0)
-            best.costs[:0] = costs
+            before, best = best, descend(linearise, better.z, transform, iterations=200, variance=1.0)
+            best.costs[:0], best.path[:0] = before.costs, before.path
     best.converged = False
     return best, {}
 

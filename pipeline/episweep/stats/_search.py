@@ -9,7 +9,7 @@ import numpy as np
 
 from episweep._arrays import TINY, Array
 from episweep._problem.problem import Problem
-from episweep.stats._descent import ROUGH, ROUGHLY, SCREENED, Descent, descend_in, offer
+from episweep.stats._descent import ROUGH, ROUGHLY, SCREENED, Descent, descend_in, record_best_so_far
 from episweep.stats._starts import Starts
 from episweep.stats._transform import Box, Transform, scaling_of
 from episweep.stats._trust_region import trust_region
@@ -121,7 +121,7 @@ def _candidates(
     sample = transform.spread(more * points)
     misfits = stages[0].misfits(sample)
     order = np.argsort(misfits)
-    offer(transform, sample[order[0]], float(misfits[order[0]]), SCREENED)
+    record_best_so_far(transform, sample[order[0]], float(misfits[order[0]]), SCREENED)
     ends = list(sample[order[: more * starts]])
     for k, stage in enumerate(stages):
         # The first waves leave some unknowns open, which must keep their variety until a later one tells.
@@ -132,7 +132,7 @@ def _candidates(
         found = sorted(descents, key=lambda each: each.cost)
         kept = len(found) if k == 0 else max(round(len(found) / 2), starts // 2, 1)
         ends = [each.z for each in found[:kept]]
-    offer(transform, found[0].z, found[0].cost, ROUGHLY)
+    record_best_so_far(transform, found[0].z, found[0].cost, ROUGHLY)
     counts: dict[int, int] = {}
     for k, descent in enumerate(found):
         same = next((other for other in counts if _is_the_same(descent, found[other])), k)
@@ -193,10 +193,10 @@ class _Rough:
             slopes = np.vstack([jacobian, _ANCHOR * box.identity])
             return cost + 0.5 * float(pulls @ pulls), np.append(residuals, pulls), slopes
 
-        end, costs, converged, (_, residuals, jacobian) = trust_region(
+        path, costs, converged, (_, residuals, jacobian) = trust_region(
             linearise, first, box.lower, box.upper, _ROUGH_ITERATIONS, math.inf
         )
-        return Descent(end, costs, converged, residuals, jacobian)
+        return Descent(path[-1], costs, converged, residuals, jacobian, path=path)
 
 
 def _growing(problem: Problem) -> list[Problem]:

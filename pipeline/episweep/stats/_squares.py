@@ -46,10 +46,12 @@ class Squares:
         problem = self._problem
         if prepared := shared_by_replicates(problem, "compiled", self._prepare, by_rows=True):
             fit, task, baseline = prepared
-            costs = np.empty(iterations + 1)
-            count, end, both = fit(task, problem.observed - baseline, z, stop, costs)
+            costs, path = np.empty(iterations + 1), np.empty((iterations + 1, z.size))
+            count, end, both = fit(task, problem.observed - baseline, z, stop, costs, path)
             if count:
-                return Descent(end, costs[:count].tolist(), True, both[0], both[1:].T)
+                return Descent(
+                    end, costs[:count].tolist(), True, both[0], both[1:].T, path=list(path[:count])
+                )
         return descend(self.linearise, z, self.transform, iterations=iterations, stop=stop)
 
     def _prepare(self) -> "tuple[Any, Task, Array] | None":

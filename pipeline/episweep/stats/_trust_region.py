@@ -28,10 +28,10 @@ def trust_region(
     upper: Array,
     iterations: int,
     variance: float,
-) -> tuple[Array, list[float], bool, Linearised]:
-    """Where it ends, its costs, whether it has converged, and the linearisation there."""
+) -> tuple[list[Array], list[float], bool, Linearised]:
+    """z and the cost per iteration, whether it has converged, and the linearisation at the end."""
     here, radius = linearise(z), _FIRST_RADIUS
-    costs = [here[0]]
+    path, costs = [z], [here[0]]
     for _ in range(iterations if math.isfinite(here[0]) else 0):
         cost, residuals, jacobian = here
         gradient, hessian = residuals @ jacobian, jacobian.T @ jacobian
@@ -39,9 +39,9 @@ def trust_region(
         is_creeping = len(costs) > _PATIENCE and costs[-_PATIENCE] - cost < _CREEP * scatter
         widest = _bounded_step(hessian, gradient, lower - z, upper - z, _FIRST_RADIUS)[0]
         if is_creeping or _gain(hessian, gradient, widest) <= _NEGLIGIBLE * scatter:
-            return z, costs, True, here
+            return path, costs, True, here
         if radius < _LEAST_RADIUS:  # As at a kink.
-            return z, costs, _gain(hessian, gradient, widest) <= scatter, here
+            return path, costs, _gain(hessian, gradient, widest) <= scatter, here
         step, inverse = _bounded_step(hessian, gradient, lower - z, upper - z, radius)
         expected, length = _gain(hessian, gradient, step), float(np.linalg.norm(step))
         trial = np.clip(z + step, lower, upper)
@@ -58,8 +58,9 @@ def trust_region(
         radius = min(max(radius, _GROW * length), _LARGEST_RADIUS) if share > _GOOD else radius
         if there[0] < cost:
             z, here = trial, there
+            path.append(z)
             costs.append(there[0])
-    return z, costs, False, here
+    return path, costs, False, here
 
 
 def _gain(hessian: Array, gradient: Array, step: Array) -> float:

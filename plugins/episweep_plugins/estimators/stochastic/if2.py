@@ -44,7 +44,7 @@ class IteratedFiltering(ParticleEstimator):
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         filtering = Filtering(self, self.likelihood_of(problem), rng)
         transform, count = filtering.transform, len(problem.unknowns)
-        z, losses = self._iterate(filtering, rng) if transform.names else (filtering.z, [])
+        z, traces = self._iterate(filtering, rng) if transform.names else (filtering.z, {})
         particles = filtering.enough_particles(transform.point(z), _VARIANCE if count else _VARIANCE / 4)
         report = filtering.report(transform.point(z), particles)
         if not count or report.status != "ok":
@@ -71,7 +71,7 @@ class IteratedFiltering(ParticleEstimator):
             remarks=remarks,
             intervals=dict(zip(problem.unknowns, zip(lower, upper, strict=True), strict=False)),
             covariance=covariance * slopes * slopes[:, None],
-            traces={"loss": losses},
+            traces=traces,
             diagnostics={
                 **report.diagnostics,
                 **dict(zip(transform.names[count:], point[count:].tolist(), strict=True)),
@@ -79,7 +79,7 @@ class IteratedFiltering(ParticleEstimator):
             },
         )
 
-    def _iterate(self, filtering: Filtering, rng: np.random.Generator) -> tuple[Array, list[float]]:
+    def _iterate(self, filtering: Filtering, rng: np.random.Generator) -> tuple[Array, dict[str, Array]]:
         """What acts at the start alone moves before each pass; the rest also after each row."""
         transform, problem = filtering.transform, filtering.problem
         errors = np.sqrt(filtering.covariance.diagonal())
@@ -92,13 +92,17 @@ class IteratedFiltering(ParticleEstimator):
         particles = self.particles or max(
             filtering.enough_particles(transform.point(filtering.z), 4.0), _FEWEST_WANDERING
         )
-        swarm, losses = np.tile(filtering.z, (particles, 1)), []
+        swarm, losses, path = np.tile(filtering.z, (particles, 1)), [], []
         for number, size in enumerate(np.geomspace(_FIRST_WANDER, _LAST_WANDER, self.iterations), 1):
             swarm = swarm + size / 2 * errors * rng.standard_normal(swarm.shape)
             swarm, filtered = filtering.filter.wander(transform, swarm, size * per_row, rng)
+            path.append(transform.point(swarm.mean(axis=0)))
             losses.append(-float(filtered.log_likelihoods.sum()))
             filtering.progress(f"iteration {number} of {self.iterations}, log-likelihood {-losses[-1]:.1f}")
-        return swarm.mean(axis=0), losses
+        return swarm.mean(axis=0), {
+            "loss": np.array(losses),
+            **dict(zip(transform.names, np.transpose(path), strict=True)),
+        }
 
     def _settle(self, filtering: Filtering, z: Array, particles: int, rng: np.random.Generator) -> Peak:
         """The dispersions are held, as they are nearly orthogonal to the unknowns."""

@@ -119,7 +119,7 @@ class Kalman(Estimator):
             curves=approximation.predicted_curves(best.z) | smoothed,
             # The band of a stream's curve is that of a new value already.
             noise=dict.fromkeys(approximation.problem.rows, lambda means, rng: means),
-            traces={"loss": best.costs},
+            traces={"loss": best.costs} if self.vary else best.traces(transform),
             diagnostics={"log_likelihood": -best.cost, "aic": 2 * (best.cost + best.z.size), **noise},
         )
         ahead = forecast(problem, estimate, approximation, self._varying, best.z, rng)

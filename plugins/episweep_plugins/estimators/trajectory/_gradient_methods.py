@@ -17,11 +17,11 @@ _ON_BOUND = 1e-9
 
 def minimise(
     objective: Objective, z: Array, lower: Array, upper: Array, hessian: Array, method: str, iterations: int
-) -> tuple[Array, list[float]]:
-    """The end point and the cost per iteration. `hessian` is a guess, used only to scale the unknowns."""
+) -> tuple[list[Array], list[float]]:
+    """z and the cost per iteration. `hessian` is a guess, used only to scale the unknowns."""
     first = objective(z)[0]
     if not 0 < first < np.inf:
-        return z, [first]
+        return [z], [first]
     bounded = np.isfinite(lower) | np.isfinite(upper)
     basis = _whitening(hessian / first, bounded)
     scale = np.where(bounded, basis.diagonal(), 1.0)
@@ -35,8 +35,11 @@ def minimise(
         return _WALL, u * (2 * _WALL) / (u @ u)
 
     descend = _lbfgs if method == "lbfgs" else _steepest
-    end, costs = descend(scaled, low, high, iterations)
-    return np.clip(z + basis @ end, lower, upper), [first, *(first * cost for cost in costs)]
+    path, costs = descend(scaled, low, high, iterations)
+    return [z, *(np.clip(z + basis @ u, lower, upper) for u in path)], [
+        first,
+        *(first * cost for cost in costs),
+    ]
 
 
 def _whitening(hessian: Array, bounded: NDArray[np.bool_]) -> Array:
@@ -52,16 +55,18 @@ def _whitening(hessian: Array, bounded: NDArray[np.bool_]) -> Array:
     return basis
 
 
-def _lbfgs(objective: Objective, low: Array, high: Array, iterations: int) -> tuple[Array, list[float]]:
+def _lbfgs(objective: Objective, low: Array, high: Array, iterations: int) -> tuple[list[Array], list[float]]:
     from scipy.optimize import Bounds, OptimizeResult, minimize
 
+    path: list[Array] = []
     costs: list[float] = []
 
     def record(intermediate_result: OptimizeResult) -> None:
+        path.append(intermediate_result.x.copy())
         costs.append(intermediate_result.fun)
 
     options = {"maxiter": iterations, "maxcor": 20, "ftol": 1e-12, "gtol": 1e-8}
-    result = minimize(
+    minimize(
         objective,
         np.zeros(low.size),
         jac=True,
@@ -70,23 +75,27 @@ def _lbfgs(objective: Objective, low: Array, high: Array, iterations: int) -> tu
         callback=record,
         options=options,
     )
-    return result.x, costs
+    return path, costs
 
 
-def _steepest(objective: Objective, low: Array, high: Array, iterations: int) -> tuple[Array, list[float]]:
+def _steepest(
+    objective: Objective, low: Array, high: Array, iterations: int
+) -> tuple[list[Array], list[float]]:
     """Projected gradient steps, halved until the cost falls."""
     u, step = np.zeros(low.size), 1.0
     cost, gradient = objective(u)
+    path: list[Array] = []
     costs: list[float] = []
     while len(costs) < iterations and step > _SHORTEST_STEP:
         trial = np.clip(u - step * gradient, low, high)
         attempt = objective(trial)
         if attempt[0] < cost + _SUFFICIENT_FALL * gradient @ (trial - u):
             u, (cost, gradient), step = trial, attempt, _STEP_GROWTH * step
+            path.append(u)
             costs.append(cost)
         else:
             step /= 2
-    return u, costs
+    return path, costs
 
 
 def remaining_gain(

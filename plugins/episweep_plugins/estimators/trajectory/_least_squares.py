@@ -1,7 +1,7 @@
 """Turns a least-squares optimum into an estimate whose intervals suit its residuals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def least_squares_estimate(
     point: Array,
     residuals: Array,
     jacobian: Array,
-    costs: Sequence[float],
+    traces: Mapping[str, Array],
     advice: str | None,
     intervals: str,
     hessian: Array | None = None,
@@ -59,7 +59,7 @@ def least_squares_estimate(
         remarks=remarks,
         covariance=covariance,
         dof=dof,
-        traces={"loss": costs},
+        traces=traces,
         diagnostics={"sse": squares} | (starts.diagnostics if starts else {}),
         figures=starts.figures if starts else {},
     )

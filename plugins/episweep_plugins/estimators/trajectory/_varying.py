@@ -129,7 +129,7 @@ class VaryingRates:
                     break
                 weight = float(np.clip(wanted, weight / _MOST_WEIGHT_CHANGE, weight * _MOST_WEIGHT_CHANGE))
             hessian = information + weight * self.penalty
-            z, more = minimise(
+            path, more = minimise(
                 self.objective(cost, weight),
                 z,
                 self.lower,
@@ -138,6 +138,7 @@ class VaryingRates:
                 method=method,
                 iterations=_ITERATIONS_PER_ROUND,
             )
+            z = path[-1]
             costs += more
 
         lost = np.isinf(inverse.diagonal()).any()

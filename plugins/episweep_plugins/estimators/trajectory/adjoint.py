@@ -95,7 +95,7 @@ class Adjoint(Estimator):
             point=point,
             residuals=problem.predict(point) - problem.observed,
             jacobian=cost.by_observation(jacobian),
-            costs=best.costs,
+            traces=best.traces(transform),
             advice=None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds",
             intervals="auto",
             hessian=jacobian.T @ jacobian,
@@ -115,7 +115,7 @@ class Adjoint(Estimator):
 
         lower, upper = transform.lower, transform.upper
         costs: list[float] = []
-        before = np.inf
+        path, before = [z], np.inf
         for restart in range(_RESTARTS + 1):
             point, slopes = transform.decode(z)
             residuals, jacobian = cost.linearise(point)
@@ -138,7 +138,7 @@ class Adjoint(Estimator):
                 self.iterations + 1 - max(len(costs), 1),
                 max(self.iterations // 4, _LEAST_ITERATIONS_PER_RESTART),
             )
-            z, more = minimise(
+            steps, more = minimise(
                 objective,
                 z,
                 lower,
@@ -147,8 +147,9 @@ class Adjoint(Estimator):
                 method=self.optimiser,
                 iterations=budget,
             )
+            z, path = steps[-1], path + steps[1:]
             costs += more[1:] if costs else more  # A restart begins with the cost at which the last ended.
-        return Descent(z, costs or [squares / 2], converged, residuals, jacobian)
+        return Descent(z, costs or [squares / 2], converged, residuals, jacobian, path=path)
 
 
 def _allowed_distance(*, stalled: bool, last: bool) -> float:

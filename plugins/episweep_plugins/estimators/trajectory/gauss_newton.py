@@ -70,7 +70,7 @@ class GaussNewton(Estimator):
             point=transform.point(best.z),
             residuals=best.residuals,
             jacobian=best.jacobian / transform.decode(best.z)[1],
-            costs=best.costs,
+            traces=best.traces(transform),
             starts=best.starts,
             advice=None if best.converged else "raise estimator.iterations, or give fit.start or fit.bounds",
             intervals=self.intervals,
@@ -86,12 +86,13 @@ class GaussNewton(Estimator):
 
     def _fixed_steps(self, linearise: Linearisation, z: Array, transform: Transform, share: float) -> Descent:
         cost, residuals, jacobian = linearise(z, _ACCURATE)
-        costs, step = [cost], np.full(z.size, np.inf)
+        path, costs, step = [z], [cost], np.full(z.size, np.inf)
         while len(costs) <= self.iterations and np.isfinite(cost):
             step = np.linalg.lstsq(jacobian, residuals)[0]
             z = transform.step(z, -share * step / max(1.0, np.abs(step).max()))
             cost, residuals, jacobian = linearise(z, _ACCURATE)
+            path.append(z)
             costs.append(cost)
         is_within_an_error = np.sum((jacobian @ step) ** 2) < np.mean(residuals**2)
         is_near = is_within_an_error or np.abs(step).max() < _NEAR
-        return Descent(z, costs, bool(is_near and np.isfinite(cost)), residuals, jacobian)
+        return Descent(z, costs, bool(is_near and np.isfinite(cost)), residuals, jacobian, path=path)
