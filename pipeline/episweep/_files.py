@@ -1,8 +1,11 @@
 """Where episweep's own files are, and how any file is written."""
 
+import atexit
 import hashlib
 import json
 import os
+import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -13,9 +16,12 @@ from typing import Any, TextIO
 
 import platformdirs
 
+from episweep._text import printable
+
 PACKAGE = Path(__file__).parent
 # The ending of a file that is still being written. No one else's file has it, so leftovers can be removed.
 PARTIAL = ".episweep-partial"
+_STAND_IN = "_EPISWEEP_TEMPORARY_CACHE"
 
 
 def conf_folder() -> Path:
@@ -32,8 +38,24 @@ def cache_folder() -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return Path(tempfile.mkdtemp(prefix="episweep-"))
+        return _stand_in_for(folder)
     return folder
+
+
+def _stand_in_for(folder: Path) -> Path:
+    """It lasts as long as the command, whose workers share it and do not warn again."""
+    inherited = os.environ.get(_STAND_IN)
+    if inherited and Path(inherited).is_dir():
+        return Path(inherited)
+    if not inherited:
+        print(
+            f"Warning: {printable(str(folder))} cannot be written, so every run compiles again. "
+            "Set EPISWEEP_CACHE to a folder that can.",
+            file=sys.stderr,
+        )
+    os.environ[_STAND_IN] = made = tempfile.mkdtemp(prefix="episweep-")
+    atexit.register(shutil.rmtree, made, ignore_errors=True)
+    return Path(made)
 
 
 def digest(value: Any) -> str:

@@ -73,3 +73,16 @@ def test_two_first_compiles_at_once_leave_a_cache_that_works(tmp_path):
     assert first.wait(60) == second.wait(60) == 0
     assert later.communicate("\n", timeout=60)[0].strip().isdigit()
     assert len(list(Path().rglob("*.nbc"))) == 1
+
+
+def test_a_cache_that_cannot_be_written_gives_one_warning_and_leaves_nothing(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / "scratch").mkdir()
+    script = "from episweep._files import cache_folder; (cache_folder() / 'x').touch()"
+    with_a_worker = f"{script}; import subprocess, sys; subprocess.run([sys.executable, '-c', {script!r}])"
+    places = {"EPISWEEP_CACHE": str(tmp_path / "file/cache"), "TMPDIR": str(tmp_path / "scratch")}
+    done = subprocess.run(
+        [sys.executable, "-c", with_a_worker], env=os.environ | places, capture_output=True, text=True
+    )
+    assert done.stderr.count("EPISWEEP_CACHE") == 1
+    assert not list((tmp_path / "scratch").iterdir())
