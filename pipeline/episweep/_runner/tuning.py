@@ -69,7 +69,10 @@ class Tuning:
         self._study = optuna.create_study(sampler=sampler, direction=self._options.direction)
         self._scores: list[tuple[float, list[str]]] = []
         self._asked = 0
+        self._refused: list[tuple[str, ConfigError]] = []  # Trials with invalid values, until they are told.
         self._trials = self._ask()
+        if not self._trials:
+            raise self._refused[0][1]
         self.first = self._joined(self._trials[0].plan)
 
     def rounds(self, note: Callable[[str], None]) -> Iterator[Plan]:
@@ -79,6 +82,9 @@ class Tuning:
             for trial in self._trials:
                 self._tell(trial, note)
             self._trials = self._ask()
+            for name, error in self._refused:
+                note(f"{name}: failed. {error}")
+            self._refused.clear()
 
     @property
     def verdict(self) -> str:
@@ -93,14 +99,23 @@ class Tuning:
         )
 
     def _ask(self) -> list[_Trial]:
-        trials = []
-        for _ in range(min(self._options.n_jobs, self._options.n_trials - self._asked)):
-            handle = self._study.ask(self._space)
+        from optuna.trial import TrialState
+
+        trials: list[_Trial] = []
+        while len(trials) < self._options.n_jobs and self._asked < self._options.n_trials:
+            handle, self._asked = self._study.ask(self._space), self._asked + 1
             settings = [f"{key}={_typed(value)}" for key, value in handle.params.items()]
-            plan = make_plan([*self._fixed, *settings], self._multirun, composer=self._composer)
-            trials.append(_Trial(handle, settings, plan))
-        self._asked += len(trials)
+            try:
+                plan = make_plan([*self._fixed, *settings], self._multirun, composer=self._composer)
+            except ConfigError as error:
+                self._study.tell(handle, state=TrialState.FAIL)
+                self._refused.append((self._name(handle, settings), error))
+            else:
+                trials.append(_Trial(handle, settings, plan))
         return trials
+
+    def _name(self, handle: Any, settings: list[str]) -> str:
+        return f"Trial {handle.number + 1}/{self._options.n_trials}, {' '.join(settings)}"
 
     def _joined(self, like: Plan) -> Plan:
         cells = {cell.id: cell for trial in self._trials for cell in trial.plan.cells}
@@ -116,9 +131,7 @@ class Tuning:
         else:
             self._study.tell(trial.handle, state=TrialState.FAIL)
         outcome = f"{self._options.metric} {score:.4g}" if math.isfinite(score) else "failed"
-        note(
-            f"Trial {trial.handle.number + 1}/{self._options.n_trials}, {' '.join(trial.settings)}: {outcome}"
-        )
+        note(f"{self._name(trial.handle, trial.settings)}: {outcome}")
 
     def _score(self, records: list[Record | None]) -> float:
         """The mean over the cells. A trial with a fit that is not ok has none, so failing never helps."""
