@@ -101,9 +101,11 @@ def _at(times: Array, curve: Curve, part: Array | None) -> Array:
 def _possible_means(fitted: Array, lower: Array, upper: Array, rng: np.random.Generator) -> Array:
     """(samples, rows), normal on either side of the fit with the reach of its own band there."""
     shifts = rng.standard_normal((int(np.clip(_MOST_NUMBERS // fitted.size, *_SAMPLES)), 1))
-    reach = np.nan_to_num(np.where(shifts > 0, upper - fitted, fitted - lower), posinf=0.0)
-    means = fitted + shifts * reach / _ERRORS_IN_A_BAND
-    return np.asarray(np.where(np.fmin(lower, fitted) >= 0, np.maximum(means, 0.0), means))
+    reaches = np.nan_to_num([fitted - lower, upper - fitted], posinf=0.0) / _ERRORS_IN_A_BAND
+    means: Array = reaches[(shifts[:, 0] > 0).astype(int)]
+    means *= shifts  # In place: in a large grid, these arrays take longer than the fits.
+    means += fitted
+    return np.asarray(np.maximum(means, np.where(np.fmin(lower, fitted) >= 0, 0.0, -np.inf), out=means))
 
 
 def _misses(name: str, times: Array, observed: Array, fitted: Array) -> list[tuple[float, Miss]]:

@@ -21,6 +21,9 @@ def scatter_of(observed: Array, fitted: Array) -> Callable[[Array], Array]:
         return np.asarray(own * np.nanmean(squares / known) + TINY)
 
     likeliest = min(_POWERS, key=lambda power: float(np.nansum(np.log(variances(fitted, power)))))
+    if not likeliest:
+        constant = np.sqrt(variances(np.zeros(1), 0))
+        return lambda means: np.broadcast_to(constant, means.shape)
     return lambda means: np.sqrt(variances(means, likeliest))
 
 
@@ -29,7 +32,9 @@ def like_the_residuals(observed: Array, fitted: Array, unknowns: int) -> Noise:
     floor = 0.0 if observed.min() >= 0 else -np.inf
 
     def add_noise(means: Array, rng: np.random.Generator) -> Array:
-        errors = np.sqrt(observed.size / dof) * rng.standard_t(dof, means.shape)
-        return np.asarray(np.maximum(means + np.nan_to_num(scatter(means)) * errors, floor))
+        values = rng.standard_t(dof, means.shape)
+        values *= np.sqrt(observed.size / dof) * np.fmax(scatter(means), 0.0)  # Which turns NaN into 0.
+        values += means
+        return np.asarray(np.maximum(values, floor, out=values))
 
     return add_noise
