@@ -6,18 +6,21 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
+
+import episweep
 
 LOCKDOWN = ["-m", "experiment=lockdown", "estimator=gauss_newton"]
 JOBLIB = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
 LIBRARIES = "numpy, scipy.stats, pandas, matplotlib.figure, numba, sympy, hydra"
 
 
-def measure(*arguments: str) -> tuple[float, float]:
+def measure(*arguments: str, program: tuple[str, ...] = ("-m", "episweep")) -> tuple[float, float]:
     """The seconds and the peak GB of one command's largest process, with tracking, figures and report."""
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         process = subprocess.Popen(
-            [sys.executable, "-m", "episweep", *arguments],
+            [sys.executable, *program, *arguments],
             cwd=folder,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -59,17 +62,40 @@ def cells(count: int) -> str:
     return f"noise.level=range(10000,{10000 + 1000 * count},1000)"
 
 
+def against_a_script() -> None:
+    starts = range(40, 140, 2)
+    grid = [*LOCKDOWN, "lockdown.window=" + ",".join(f"[{start},{start + 50}]" for start in starts)]
+    ours, _ = measure(*grid, "noise.level=1e3,1e4,1e5")
+    script = (str(Path(__file__).with_name("_plain_sweep.py").absolute()), "-m")
+    theirs, _ = measure("+start=range(40,140,2)", "+level=1e3,1e4,1e5", program=script)
+    print(f"150 cells: {ours:.1f} s, against the script's {theirs:.1f} s ({theirs / ours:.1f}x)", flush=True)
+    many, memory = measure(*grid, cells(30))
+    print(f"1,500 cells: {many:.0f} s ({many / ours:.1f}x, {memory:.2f} GB)", flush=True)
+
+
+def one_long_cell() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        cell = ["estimator=pinn", "noise=gaussian", "replicates=200"]
+        (one, _), (two, _) = (
+            measure(*cell, f"output={folder}/1"),
+            measure(*cell, f"output={folder}/2", *JOBLIB),
+        )
+        first, second = (episweep.Study(f"{folder}/{workers}") for workers in (1, 2))
+        assert first.results.drop(columns="seconds").equals(second.results.drop(columns="seconds"))
+        assert first.series.equals(second.series)
+    print(
+        f"200 pinn replicates: {one:.0f} s on one worker, {two:.0f} s on two ({one / two:.2f}x)", flush=True
+    )
+
+
 def main() -> None:
     measure(*LOCKDOWN)  # Compiles, if nothing has yet.
     for command in ("--help", "list"):
         print(f"episweep {command}: {min(measure(command)[0] for _ in range(3)):.2f} s")
     first_answer()
 
-    (few, _), (many, memory) = (measure(*LOCKDOWN, cells(count)) for count in (10, 100))
-    print(
-        f"10 and 100 cells: {few:.1f} s and {many:.1f} s ({many / few:.1f}x, {memory:.2f} GB); "
-        f"{(many - few) / 90:.2f} s per cell"
-    )
+    against_a_script()
+    one_long_cell()
     (few, _), (many, memory) = (measure(*LOCKDOWN, f"replicates={count}") for count in (3000, 30_000))
     print(
         f"3,000 and 30,000 replicates: {few:.1f} s and {many:.1f} s ({many / few:.1f}x, {memory:.2f} GB)",

@@ -53,6 +53,7 @@ grids: []           # in a preset: lists of overrides, each swept in turn
 seed: 0
 replicates: 1
 series_replicates: 5
+block_size: null    # replicates that a worker takes of a cell; null: by the time that a fit takes
 output: null
 figures: auto       # all: every figure of every cell; sketch: one quick SVG each; auto: that beyond 24 cells
 

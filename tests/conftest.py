@@ -3,6 +3,7 @@ import itertools
 import os
 import random
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -84,3 +85,23 @@ def install(monkeypatch):
         monkeypatch.setitem(registry_module.registry().plugins[group], stage.name, plugin)
 
     return add
+
+
+@pytest.fixture
+def browser(tmp_path):
+    """Opens an address in Chromium with a fresh profile.
+
+    Its stdout is the page, and its stderr the console.
+    """
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if program is None:
+        pytest.skip("Chromium is not installed")
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    flags += ["--disable-background-networking", "--disable-component-update", "--enable-logging=stderr"]
+    flags += [f"--user-data-dir={tmp_path}/profile", *["--no-sandbox"] * (os.geteuid() == 0)]
+
+    def opened(address, *more):
+        command = [program, *flags, *more, "--dump-dom", address]
+        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120)
+
+    return opened

@@ -18,3 +18,15 @@ grids:  # the slow outbreaks need longer to peak
   - [data.truth.gamma=0.35, data.truth.beta=0.6]
 hydra:
   mode: MULTIRUN
+about:
+  question: >-
+    Can a neural network that is trained to obey the SIR equations recover their two rates, in fast and slow outbreaks that
+    grow from 10 cases in 7.9 million people?
+  source: >-
+    Phillip Rothenbeck, "Investigating the Evolution of the COVID-19 Pandemic in Germany Using Physics-Informed Neural
+    Networks" (thesis), after Shaier, Raissi and Seshaiyer, arXiv 2110.05445. We repeat its five settings, and compare with
+    the true values, as we have no estimates of its own to quote.
+  finding: >-
+    Yes. On these data without noise, both rates come within 0.1% in all five outbreaks. The two slow ones are followed for
+    400 days, so that they reach their peak. A network gives no intervals.
+  published: [{quantity: beta}, {quantity: gamma}]

@@ -12,3 +12,8 @@ data:
   observe: [u]
 fit:
   fixed: {m: 1, k: 200}
+about:
+  question: Can a physics-informed network find a spring's damping, mu, from its position alone?
+  source: Phillip Rothenbeck's thesis on physics-informed networks for COVID-19
+  finding: Yes, within 1%, although the velocity is never observed.
+  published: [{quantity: mu}]

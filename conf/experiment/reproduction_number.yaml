@@ -14,3 +14,7 @@ noise:
   level: 0.1  # for noise=proportional
 fit:
   fixed: {gamma: 0.2}
+about:
+  question: Can a physics-informed network recover an Rt that changes all the time, from the number of infected alone?
+  source: Phillip Rothenbeck's thesis on physics-informed networks for COVID-19, after Millevoi, Pasetto and Ferronato, arXiv 2311.09944
+  finding: Yes. Without noise, and with a known recovery rate, its mean error over two waves is below 0.01.

@@ -23,3 +23,18 @@ hydra:
   sweeper:
     params:
       estimator: ols,rls,iv,bayes_grid,chain
+about:
+  question: >-
+    Can regression on the changes from day to day find all seven parameters of an epidemic with long-term carriers, when
+    its flows are noisy?
+  source: Tamás Hakkel, "SIRC epidemiological model", 2018 (report)
+  finding: >-
+    Yes. Least squares on all equations at once (ols) finds most parameters within about a tenth; the carriers'
+    infectiousness, epsilon, is the hardest. The source's negative death rate mu and its far too low share of carriers q came from slips
+    in its regressions and its grid. Its own sequence of methods (chain) works once those are corrected.
+  published:
+    - {quantity: mu, value: -0.068, where: {estimator: chain}, note: the death rate}
+    - {quantity: q, value: 0.05, where: {estimator: chain}, note: the share of cases that become carriers}
+    - {quantity: mu, where: {estimator: ols}}
+    - {quantity: q, where: {estimator: ols}}
+    - {quantity: epsilon, where: {estimator: ols}}

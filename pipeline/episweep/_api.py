@@ -97,7 +97,7 @@ def _named_output(arguments: Sequence[str]) -> str | os.PathLike[str]:
     """The folder that the command would write to."""
     from episweep._config.arguments import study_arguments
     from episweep._config.compose import Composer
-    from episweep._runner.plan import new_output
+    from episweep._config.output import new_output
 
     options = study_arguments(arguments)
     return Composer(options.config_dir).output(options.overrides, options.multirun) or new_output()

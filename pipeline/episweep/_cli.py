@@ -44,6 +44,7 @@ def _run(arguments: Sequence[str]) -> int:
     from episweep._runner.sweep import run_study
     from episweep._views.store import is_server, tracking_uri
     from episweep._views.terminal import TerminalReporter, closing_lines
+    from episweep._views.ui import comparison_address
 
     plan, failed = run_study(arguments, TerminalReporter())
     print(closing_lines(plan.folder.records(), plan.folder.path))
@@ -51,7 +52,8 @@ def _run(arguments: Sequence[str]) -> int:
     if plan.tracking.enabled:
         uri = tracking_uri(plan.tracking.uri)
         command = redacted_command(["episweep", "ui", *(["--uri", uri] if plan.tracking.uri else [])])
-        print(printable(f"MLflow:  {redacted(uri) if is_server(uri) else command}"))
+        study = plan.folder.manifest().study
+        print(printable(f"MLflow:  {comparison_address(uri, study) if is_server(uri) else command}"))
     return int(failed)
 
 
@@ -93,10 +95,15 @@ def _export(arguments: Sequence[str]) -> int:
     from episweep._results.folder import Folder
 
     parser = Parser(
-        "episweep export", description="Write the forecasts as a hubverse hub's model-output files."
+        "episweep export",
+        description="Write the forecasts as a hubverse hub's files, or a study as a paper's tables.",
     )
     parser.add_argument("DIR")
-    parser.add_argument("--to", type=Path, help="default: DIR/model-output")
+    parser.add_argument("--paper", action="store_true", help="tables, figures and the design of a simulation")
+    parser.add_argument(
+        "--precision", type=float, default=0.01, help="the Monte Carlo error to plan replicates for"
+    )
+    parser.add_argument("--to", type=Path, help="default: DIR/model-output, or DIR/paper")
     parser.add_argument(
         "--target", help="the hub's name for it, such as 'wk inc flu hosp'; default: the observable"
     )
@@ -104,6 +111,14 @@ def _export(arguments: Sequence[str]) -> int:
     parser.add_argument("--first-horizon", type=int, default=0, help="that of the first row after the origin")
     options = parser.parse_args(arguments)
     folder = Folder(options.DIR)
+    if options.paper:
+        from episweep._commands.paper import paper_files
+        from episweep._results.exports import write_export
+
+        to, files = options.to or folder.path / "paper", paper_files(folder, options.precision)
+        write_export(folder, to, files)
+        print(printable(f"Wrote {len(files)} files to {to}. To see them all, run pdflatex paper.tex there."))
+        return 0
     to = options.to or folder.path / "model-output"
     written = export(folder, to, options.target, options.location, options.first_horizon)
     print(printable(f"Wrote {len(written)} files to {to}"))
@@ -132,13 +147,22 @@ def _sync(arguments: Sequence[str]) -> int:
 
 
 def _ui(arguments: Sequence[str]) -> int:
+    from episweep._results.folder import Folder
+    from episweep._views.store import recalled
     from episweep._views.ui import serve
 
     parser = Parser("episweep ui", description="Serve MLflow's interface on 127.0.0.1.")
+    parser.add_argument("DIR", nargs="?", help="the study to open on; default: the last in the store")
     parser.add_argument("--port", type=int, default=5000)
     parser.add_argument("--uri", help="the store; default: MLFLOW_TRACKING_URI, else outputs/mlflow.db")
     options = parser.parse_args([_uri_flag(argument) for argument in arguments])
-    serve(options.uri, options.port)
+    if options.DIR is None:
+        serve(options.uri, options.port)
+    else:
+        folder = Folder(options.DIR)
+        manifest = folder.manifest()
+        uri = options.uri or os.environ.get("MLFLOW_TRACKING_URI") or recalled(manifest.tracking, folder.path)
+        serve(uri, options.port, manifest.study)
     return 0
 
 

@@ -11,6 +11,7 @@ from episweep._errors import ConfigError
 from episweep._problem.advice import methods_for
 from episweep._results.draws import has_draws, read_draws
 from episweep._results.folder import SUPERSEDED, Folder
+from episweep._results.performance import PERFORMANCE_COLUMNS, performance_rows
 from episweep._results.record import Record
 from episweep._results.tables import OPTIONAL, join_tables, read_table
 
@@ -18,7 +19,7 @@ from episweep._results.tables import OPTIONAL, join_tables, read_table
 class Study:
     """The results in an output folder. Its CSV files are data frames.
 
-    They are `results`, `metrics`, `series` and `forecasts`.
+    They are `results`, `metrics`, `series`, `forecasts` and `performance`.
     It also opens DIR/superseded, and the folder of a single cell.
     """
 
@@ -44,6 +45,13 @@ class Study:
     @cached_property
     def forecasts(self) -> Any:
         return self._table("forecasts")
+
+    @cached_property
+    def performance(self) -> Any:
+        """Bias, RMSE, coverage and more for each cell and quantity, each with its Monte Carlo error."""
+        import pandas as pd
+
+        return pd.DataFrame(performance_rows(self._cells()), columns=PERFORMANCE_COLUMNS)
 
     def posterior(self, cell: str | None = None) -> dict[str, Any]:
         """A cell's draws as ArviZ takes them: by name, arrays of (chains, draws).
@@ -85,7 +93,11 @@ class Study:
     def __repr__(self) -> str:
         from episweep._views.terminal import summary_text
 
-        return summary_text([record for _, record in self._cells()], self.output)
+        return summary_text(
+            [record for _, record in self._cells()],
+            self.output,
+            self._folder if self._loose_cells is None else None,
+        )
 
     def _repr_html_(self) -> str | None:
         """For a notebook. A large study is shown as text there, and has its report."""

@@ -6,8 +6,10 @@ import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from hydra.core.hydra_config import HydraConfig
 
 from episweep import ConfigError, Estimate, Estimator, Study
 from episweep._commands.completion import SCRIPT
@@ -153,3 +155,42 @@ def test_bash_calls_the_completion():
     assert (
         subprocess.run(["bash", "-c", command], capture_output=True, text=True).stdout == "boarding_school\n"
     )
+
+
+class AsksHydra:
+    def __init__(self, place):
+        self.place = place
+
+    def on_job_start(self, **_):
+        Path(self.place, "asked.txt").write_text(HydraConfig.get().runtime.output_dir)
+
+
+def test_hydras_own_resolver_and_configuration_work_as_in_any_application(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "asks", SimpleNamespace(AsksHydra=AsksHydra, __name__="asks"))
+    Path("cases.csv").write_text("day,I\n" + "".join(f"{day},{round(10 * 1.2**day)}\n" for day in range(20)))
+    Path("mine.yaml").write_text(
+        """# @package _global_
+defaults: [{override /data: file}]
+model: {population: 1e5}
+data: {path: "${hydra:runtime.cwd}/cases.csv", observe: {I: I}}
+hydra:
+  job_logging: {handlers: {file: {filename: "${hydra:runtime.output_dir}/mine.log"}}}
+  callbacks: {asks: {_target_: asks.AsksHydra, place: "${hydra:runtime.cwd}"}}
+"""
+    )
+    status, said = cli("experiment=mine.yaml", "tracking.enabled=false", "figures=sketch", "output=out")
+    assert (status, "Warning" in said) == (0, False)
+    assert len(list(Path("out/cells").glob("*/mine.log"))) == 1
+    assert Path("asked.txt").read_text().startswith(str(Path("out").absolute()))
+    assert not HydraConfig.initialized()
+
+
+def test_a_trial_with_an_invalid_value_fails_and_the_others_go_on(cli):
+    tuning = ("hydra/sweeper=optuna", "hydra.sweeper.metric=curve_error.Rt", "hydra.sweeper.n_trials=6")
+    cori = ("estimator=cori", "data.observe=[new_I]", "estimator.generation_interval=[0,1]", "figures=sketch")
+    status, said = cli(*tuning, *cori, "estimator.window=range(0,2)", "tracking.enabled=false", "output=out")
+    assert status == 0
+    assert "estimator.window=0: failed." in said
+    assert "The best of 6 trials is estimator.window=1" in said
+    status, said = cli(*tuning, *cori, "estimator.window=range(-3,0)", "output=none")
+    assert (status, Path("none").exists()) == (2, False)

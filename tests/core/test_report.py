@@ -1,8 +1,6 @@
 import csv
-import os
 import re
 import shutil
-import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,33 +33,9 @@ def regional(run):
     )
 
 
-def test_the_page_opens_in_a_browser_and_users_text_stays_text(regional, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if browser is None:
-        pytest.skip("Chromium is not installed")
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-    ]
-    flags += [
-        "--disable-component-update",
-        "--disable-sync",
-        f"--user-data-dir={tmp_path}/profile",
-        "--enable-logging=stderr",
-    ]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-
+def test_the_page_opens_in_a_browser_and_users_text_stays_text(regional, tmp_path, browser):
     def opened(path):
-        return subprocess.run(
-            [browser, *flags, "--dump-dom", path.as_uri()],
-            capture_output=True,
-            text=True,
-            check=True,
-            timeout=120,
-        )
+        return browser(path.as_uri())
 
     page = opened(regional.output / "report.html")
     assert (

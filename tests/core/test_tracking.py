@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -8,8 +9,17 @@ from dataclasses import dataclass
 import pytest
 
 from episweep import Estimate, Estimator, Study
+from episweep._views import sqlite_runs
 from episweep._views.store import opened, tracking_uri
 from helpers import COMMAND, mlflow_runs
+
+
+def wait_for(port):
+    for _ in range(600):
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                break
+        time.sleep(0.2)
 
 
 def test_a_sweep_is_a_parent_with_one_readable_child_per_cell(cli):
@@ -30,8 +40,10 @@ def test_a_sweep_is_a_parent_with_one_readable_child_per_cell(cli):
         children = {
             r.info.run_name: r for r in runs if r.data.tags.get("mlflow.parentRunId") == parent.info.run_id
         }
-        assert len(children) == 8 and {run.info.status for run in runs} == {"FINISHED"}
-        child = children["gauss_newton | noise.level=10000 window=[120,170]"]
+        assert len(children) == 8 and len({name[:2] for name in children}) == 8
+        statuses = {(run.data.tags["status"], run.info.status) for run in children.values()}
+        assert statuses == {("ok", "FINISHED"), ("skipped", "SCHEDULED")}
+        child = children["2 gauss_newton 10000 [120,170]"]
         assert (
             child.data.params["noise.level"] == "10000"
             and abs(child.data.metrics["estimate.f"] - 0.11) < 1e-3
@@ -87,11 +99,7 @@ def test_an_absent_server_gets_the_study_later_and_once(cli):
         [*COMMAND, "ui", "--port", str(port)], stdout=subprocess.DEVNULL, start_new_session=True
     )
     try:
-        for _ in range(600):
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", port)) == 0:
-                    break
-            time.sleep(0.2)
+        wait_for(port)
         assert [cli("sync", "out")[0] for _ in range(2)] == [0, 0]
         runs = mlflow_runs(uri)
         (parent,) = [run for run in runs if run.data.tags["kind"] == "sweep"]
@@ -117,15 +125,15 @@ def test_finished_cells_show_while_the_sweep_runs_and_the_parent_ends_with_the_r
 
     install("estimator", Watcher)
     assert cli("estimator=ols,watcher", "metrics=[summary,accuracy]", "output=out")[0] == 0
-    assert seen == [{"sir (2 cells)": "RUNNING", "ols | sir": "FINISHED"}]
+    assert seen == [{"sir (2 cells)": "RUNNING", "1 ols": "FINISHED"}]
     runs = {run.info.run_name: run for run in mlflow_runs()}
     assert len(runs) == 3 and {run.info.status for run in runs.values()} == {"FINISHED"}
     parent = runs["sir (2 cells)"]
     assert "1. ols" in parent.data.tags["mlflow.note.content"]
     with opened(tracking_uri(None), "episweep") as (client, _):
         assert {"ranking.csv", "report.html"} <= {x.path for x in client.list_artifacts(parent.info.run_id)}
-        (data,) = client.get_run(runs["ols | sir"].info.run_id).inputs.dataset_inputs
-    assert runs["watcher | sir"].data.tags["data_hash"].startswith(data.dataset.digest)
+        (data,) = client.get_run(runs["1 ols"].info.run_id).inputs.dataset_inputs
+    assert runs["2 watcher"].data.tags["data_hash"].startswith(data.dataset.digest)
 
 
 def test_each_region_of_a_joint_fit_has_its_metrics(cli):
@@ -133,3 +141,51 @@ def test_each_region_of_a_joint_fit_has_its_metrics(cli):
     (run,) = mlflow_runs()
     for row in Study("out").results.query("parameter == 'beta'").itertuples():
         assert run.data.metrics[f"region.{row.region}.estimate.beta"] == pytest.approx(row.estimate)
+
+
+def test_runs_written_in_one_transaction_read_as_those_of_mlflows_client(cli, monkeypatch):
+    windows = ("-m", "experiment=lockdown", "estimator=gauss_newton,ols", "figures=sketch", "replicates=2")
+    cli(*windows, "tracking.uri=direct/mlflow.db", "output=out")
+    monkeypatch.setitem(sqlite_runs._COLUMNS, "tags", "key value run_uuid of_a_later_mlflow")
+    assert cli("sync", "out", "--uri", "client/mlflow.db")[0] == 0
+
+    def contents(store):
+        with opened(tracking_uri(store), "episweep") as (client, experiment):
+            found = {}
+            for run in client.search_runs([experiment], "tags.kind = 'cell'"):
+                info, tags = dict(run.info), run.data.tags | {"mlflow.parentRunId": None}
+                found[info.pop("run_name")] = (
+                    {key: value for key, value in info.items() if key not in ("run_id", "artifact_uri")},
+                    (tags, run.data.params, run.data.metrics, run.inputs.to_dictionary()),
+                    [(m.step, m.value) for m in client.get_metric_history(run.info.run_id, "loss_misfit")],
+                    [(item.path, item.file_size) for item in client.list_artifacts(run.info.run_id)],
+                )
+            return found
+
+    direct = contents("direct/mlflow.db")
+    assert direct == contents("client/mlflow.db")
+    assert len(direct["1 gauss_newton"][2]) > 2
+
+
+@pytest.mark.slow
+def test_the_printed_address_opens_on_the_cells_with_their_error_and_coverage(cli, browser):
+    cli("estimator=ols", "output=earlier")
+    sweep = ("-m", "experiment=lockdown", "estimator=gauss_newton,centered_difference", "noise.level=1e4,1e5")
+    cli(*sweep, "replicates=10", "figures=sketch", "output=out")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = [*COMMAND, "ui", "--port", str(port)]
+    server = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True)
+    try:
+        address = server.stdout.readline().split()[-1]
+        wait_for(port)
+        page = browser(address, "--virtual-time-budget=20000", "--window-size=1900,900").stdout
+    finally:
+        os.killpg(server.pid, signal.SIGTERM)
+        server.wait()
+    texts = set(re.findall(r">([^<>]+)<", page))
+    assert {"1 gauss_newton 10000", "4 centered_difference 100000", "skipped"} <= texts
+    assert {"error", "coverage", "seconds", "status", "noise.level"} <= texts
+    assert "ols | sir" not in texts
+    for row in Study("out").metrics.query("metric in ['error', 'coverage']").itertuples():
+        assert any(text.startswith(f"{row.value:.12g}"[:7]) for text in texts)

@@ -1,10 +1,12 @@
 """Hydra's part: expands overrides into one composed configuration per cell."""
 
+import copy
 import dataclasses
 import enum
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +21,18 @@ from hydra.core.utils import JobRuntime, setup_globals
 from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
+from episweep._config.about import About
 from episweep._config.bounded import BoundedRepository, check_cells, sweep_size
-from episweep._config.output import resolved_output, stated_output
+from episweep._config.output import new_output, resolved_output, stated_output
 from episweep._config.overrides import GROUPS, OUTPUT_KEYS, escaped, key_of, parse, parsed, quoted
 from episweep._config.registry import generators_by_shorthand, registry
 from episweep._config.resolving import Config, Resolved, explained, resolve
+from episweep._config.runtime import hydra_config
 from episweep._config.unheeded import is_tuning, warnings_about
 from episweep._errors import ConfigError
 from episweep._files import conf_folder
 from episweep._problem.advice import first_for
+from episweep._validation import build
 from episweep._yaml import bounded_yaml
 
 _PROVIDER = "episweep plugins"
@@ -67,6 +72,7 @@ class Composer:
         self.loader = ConfigLoaderImpl(search_path)
         self.loader.repository = BoundedRepository(search_path)
         self.warnings: list[str] = []
+        self.new_output = new_output()  # For a command that names none.
         self._clock = OmegaConf.create()  # Its cache gives ${now:...} one value in every cell.
         self._compositions: dict[tuple[str, ...], DictConfig] = {}
 
@@ -76,6 +82,15 @@ class Composer:
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         with explained():
             return self.loader.load_configuration("config", list(overrides), RunMode.RUN)
+
+    def about(self, composed: DictConfig) -> About | None:
+        """From the preset's own file: the words of one that it builds on are about another study."""
+        if not (preset := composed.hydra.runtime.choices.get("experiment")) or "about" not in composed:
+            return None
+        with explained():
+            file: Any = self.loader.repository.load_config(f"experiment/{preset}")
+            own: Any = OmegaConf.to_container(file.config)
+        return build(About, own["about"], "about.") if own.get("about") else None
 
     def tuning(self, typed: Sequence[str]) -> DictConfig | None:
         """Hydra's node, if it chooses Optuna as the sweeper."""
@@ -109,7 +124,8 @@ class Composer:
                     raise ConfigError(_ONE_OUTPUT)
                 job.output = output and escaped(output)
             OmegaConf.copy_cache(self._clock, job)
-            cells.append(resolve(job, given=set(map(key_of, overrides))))
+            with hydra_config(partial(self._at_the_start, composed, output)):
+                cells.append(resolve(job, given=set(map(key_of, overrides))))
             cells[-1].overrides = [e.removeprefix("++") for e in overrides if _section(e) not in _PRIVATE]
             OmegaConf.copy_cache(job, self._clock)
             if len(cells) == 1:  # All that share the first cell's data share its regions.
@@ -118,6 +134,12 @@ class Composer:
             check_cells(len(cells))
         _share_options([cell.config["estimator"] for cell in cells])
         return cells, first_composed
+
+    def _at_the_start(self, composed: DictConfig, output: str | None) -> DictConfig:
+        """The configuration whose node ${hydra:...} reads."""
+        config = copy.deepcopy(composed)
+        config.hydra.runtime.output_dir = escaped(str(Path(output or self.new_output).absolute()))
+        return config
 
     def output(self, typed: Sequence[str], multirun: bool) -> str | None:
         """The output folder that a command names. Interpolations take the first cell's values."""
@@ -210,7 +232,9 @@ class Composer:
         composed = self._composition(overrides)
         values = list(filter(_is_value, overrides))
         with explained():
-            job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
+            job = OmegaConf.masked_copy(
+                composed, [str(key) for key in composed if key not in ("hydra", "about")]
+            )
             self.loader._apply_overrides_to_config(list(map(parsed, values)), job)
         return job, composed
 

@@ -1,11 +1,14 @@
 """The output folder, as `output` or Hydra's own keys name it."""
 
+import datetime
+import uuid
 from collections.abc import Sequence
+from pathlib import Path
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from episweep._config.overrides import escaped, key_of, parse
+from episweep._config.runtime import hydra_config
 from episweep._errors import ConfigError
 
 
@@ -27,12 +30,8 @@ def resolved_output(stated: str, whole: DictConfig, typed: Sequence[str]) -> str
         naming.item_sep.join(sorted(lines)).replace("=", naming.kv_sep)
     )
     OmegaConf.update(whole, "output", stated, force_add=True)
-    outer = HydraConfig.instance().cfg
-    try:
-        HydraConfig.instance().set_config(whole)  # For ${hydra:...}.
+    with hydra_config(lambda: whole):
         return _as_folder(whole.output)
-    finally:
-        HydraConfig.instance().cfg = outer
 
 
 def _unresolved(section: DictConfig, key: str) -> str | None:
@@ -45,3 +44,7 @@ def _as_folder(value: object) -> str | None:
     if not isinstance(value, str | int | float):
         raise ConfigError("output takes the path of one folder, as in output=study.")
     return str(value)
+
+
+def new_output() -> Path:
+    return Path("outputs") / f"{datetime.datetime.now():%Y-%m-%d_%H-%M-%S}_{uuid.uuid4().hex[:4]}"

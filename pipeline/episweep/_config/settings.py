@@ -97,5 +97,6 @@ class Settings:
     series_replicates: Annotated[int, Ge(0)] = 5
     # These say where results go, not what they are, and are no part of a cell's identity.
     output: str | None = None
+    block_size: Annotated[int, Ge(1)] | None = None
     figures: Literal["auto", "all", "sketch"] = "auto"
     tracking: TrackingSettings = field(default_factory=TrackingSettings)

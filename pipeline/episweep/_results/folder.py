@@ -16,7 +16,7 @@ from episweep._errors import ConfigError
 from episweep._files import PARTIAL, replacing
 from episweep._results.manifest import Manifest
 from episweep._results.record import Record, is_own_figure
-from episweep._results.tables import COLUMNS, OPTIONAL, join_tables
+from episweep._results.tables import COLUMNS, OPTIONAL, join_tables, write_table
 
 SUPERSEDED = "superseded"
 _FIRST_COLUMNS = 10  # Those that forecasts.csv has had in every release.
@@ -30,7 +30,8 @@ class Folder:
         self._private = self.path / ".episweep"
         self.work = self._private / "work"  # Scratch, for the length of one command.
         self.jobs = self._private / "jobs"  # For launchers, whose jobs may outlive the command.
-        self.ranking = self._private / "ranking.csv"  # The report's, for MLflow.
+        self.blocks = self._private / "blocks"  # The finished replicates of unfinished cells.
+        self.exported = self._private / "exported.json"  # What `export` wrote, and may write again.
         self._manifest = self.path / "manifest.json"
 
     def cell(self, name: str) -> Path:
@@ -119,14 +120,33 @@ class Folder:
                 join_tables(table, cells, joined)
 
     def _gathers_forecasts(self, cells: list[tuple[Path, Record]]) -> bool:
-        """Earlier releases left this name to the user, so a file with other columns is not ours."""
-        path = self.path / f"{OPTIONAL}.csv"
+        is_ours = self._is_ours(f"{OPTIONAL}.csv", COLUMNS[OPTIONAL][:_FIRST_COLUMNS])
+        return any(record.has_forecasts for _, record in cells) if is_ours is None else is_ours
+
+    def _is_ours(self, name: str, columns: Sequence[str]) -> bool | None:
+        """None if there is no such file.
+
+        Earlier releases left its name to the user, so its header decides.
+        """
+        path = self.path / name
         if not os.path.lexists(path):
-            return any(record.has_forecasts for _, record in cells)
+            return None
         if not path.is_file():
             return False
         with path.open("rb") as file:
-            return file.readline().startswith(",".join(COLUMNS[OPTIONAL][:_FIRST_COLUMNS]).encode())
+            return file.readline().startswith(",".join(columns).encode())
+
+    def replace_table(self, name: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+        """Without rows there is no file. A user's own file of that name stays as it is."""
+        if self._is_ours(name, columns) is False:
+            return
+        if rows:
+            write_table(self.path / name, columns, rows)
+        else:
+            (self.path / name).unlink(missing_ok=True)
+
+    def own_table(self, name: str, columns: Sequence[str]) -> Path | None:
+        return self.path / name if self._is_ours(name, columns) else None
 
     def figures(self) -> list[Path]:
         """The study's own figures beside its tables."""

@@ -6,6 +6,7 @@ import shlex
 import uuid
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from episweep._errors import ConfigError
 from episweep._files import replacing
@@ -22,6 +23,7 @@ class Manifest:
     files: the figures that episweep wrote beside the tables. None where they were not recorded.
     gathered: whether the tables hold all finished cells. False while a command runs, and after a kill.
     tuning: what the last Optuna sweep found, in words.
+    about: what the study's preset says of it, with `changed`, the settings that commands have overruled.
     """
 
     format_version: int = FORMAT_VERSION
@@ -33,6 +35,7 @@ class Manifest:
     files: list[str] | None = field(default_factory=list)
     gathered: bool = True
     tuning: str = ""
+    about: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> "Manifest":
@@ -45,6 +48,7 @@ class Manifest:
             optional = {"files": stored.get("files"), "gathered": stored.get("gathered", True)}
             manifest = cls(**{key: stored[key] for key in _REQUIRED}, **optional)
             manifest.tuning = str(stored.get("tuning", ""))
+            manifest.about = dict(stored.get("about") or {})
             # The first release let some secrets through.
             manifest.commands = [redacted_command(shlex.split(command)) for command in manifest.commands]
         except (OSError, ValueError, TypeError, KeyError):

@@ -196,3 +196,13 @@ def _on_changed_files(records: Sequence[Record]) -> list[Record]:
 
 def _short(key: str) -> str:
     return key.removeprefix("estimator.").removeprefix("lockdown.").removeprefix("data.")
+
+
+def factors_of(records: Sequence[Record]) -> dict[str, list[str]]:
+    """The settings that tell scenarios apart, each with its values in the order of the cells."""
+    values: dict[str, dict[str, None]] = {}
+    for record in records:
+        for key, value in record.settings.items():
+            if not key.startswith("estimator") and key not in ("replicates", "model.declaration"):
+                values.setdefault(key, {})[shown(value)] = None
+    return {key: list(own) for key, own in values.items() if len(own) > 1}

@@ -41,10 +41,11 @@ COLUMNS = {
 }
 TEXT = (
     *("cell", "model", "data", "noise", "estimator", "status", "message", "parameter", "region", "date"),
-    *("metric", "name", "flag", "version", "origin", "remarks", "end_date"),
+    *("metric", "name", "flag", "version", "origin", "remarks", "end_date", "measure"),
 )
 OPTIONAL = "forecasts"  # Only some cells have this table, and a study only if one of its cells has.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_GUARD = r"^'(?=[' ]*[=+\-@\t\r])"
 
 
 def columns_of(table: str, is_joint: bool) -> tuple[str, ...]:
@@ -64,6 +65,11 @@ def spreadsheet_safe(value: Any) -> Any:
 @lru_cache(maxsize=4096)
 def _safe_text(text: str) -> str:
     return "'" + text if text.lstrip("' ").startswith(_FORMULA) else text
+
+
+def unguarded(text: str) -> str:
+    """Text as it was before `spreadsheet_safe`."""
+    return re.sub(_GUARD, "", text) if text.startswith("'") else text
 
 
 @lru_cache(maxsize=4096)
@@ -92,7 +98,15 @@ class _Rows:
 
 def write_table(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with replacing(path) as file:
-        file.writelines(",".join(map(_cell, row)) + "\n" for row in chain([columns], rows))
+        file.writelines(_lines(columns, rows))
+
+
+def table_text(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    return "".join(_lines(columns, rows))
+
+
+def _lines(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    return (",".join(map(_cell, row)) + "\n" for row in chain([columns], rows))
 
 
 def join_tables(table: str, cells: Iterable[tuple[Path, Record]], joined: TextIO) -> None:
@@ -135,5 +149,5 @@ def read_table(source: Path | TextIO) -> Any:
     )
     for column in table.columns.intersection(TEXT):
         if table[column].str.startswith("'").any():
-            table[column] = table[column].str.replace(r"^'(?=[' ]*[=+\-@\t\r])", "", regex=True)
+            table[column] = table[column].str.replace(_GUARD, "", regex=True)
     return table

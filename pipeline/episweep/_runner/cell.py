@@ -55,7 +55,8 @@ class Cell:
             self.config[group] = {"name": stage.name, **_identifying(stage)}
         if self.noise.is_exact:
             self.config["noise"]["level"] = 0.0
-        del self.config["output"], self.config["tracking"], self.config["figures"]
+        for key in ("output", "tracking", "figures", "block_size"):
+            del self.config[key]
         model = self.config["model"] | {"declaration": identity(settings.model.declaration)}
         self.id = f"{self.estimator.name}-{digest(self.config | {'model': model})[:10]}"
         self.model_file = ""  # Where the declaration was read from, if from model.path.

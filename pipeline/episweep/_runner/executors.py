@@ -1,4 +1,4 @@
-"""Hands a batch of cells to the launcher that `hydra/launcher` names."""
+"""Hands a batch of tasks to the launcher that `hydra/launcher` names."""
 
 import logging
 import os
@@ -17,7 +17,7 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
 from episweep._config.overrides import quoted
-from episweep._runner.cell import Cell
+from episweep._runner.blocks import Task
 from episweep._runner.guard import describe
 from episweep._runner.job import Job
 from episweep._runner.plan import Plan
@@ -25,7 +25,7 @@ from episweep._runner.plan import Plan
 _SECONDS_TO_STOP = 15
 
 
-def run_with_hydra(plan: Plan, job: Job, cells: Sequence[Cell]) -> str:
+def run_with_hydra(plan: Plan, job: Job, tasks: Sequence[Task]) -> str:
     """Returns what went wrong, if anything did."""
     config = _launcher_config(plan, job.orders.home)
     # The job calls the user's callbacks itself, with the cell's own configuration.
@@ -36,7 +36,7 @@ def run_with_hydra(plan: Plan, job: Job, cells: Sequence[Cell]) -> str:
         launcher = Plugins.instance().instantiate_launcher(
             hydra_context=context, task_function=job.for_hydra, config=config
         )
-        for returned in launcher.launch([[f"+cell={quoted(cell.id)}"] for cell in cells], initial_job_idx=0):
+        for returned in launcher.launch([[f"+cell={quoted(task.id)}"] for task in tasks], initial_job_idx=0):
             _ = returned.return_value  # Raises what the job raised.
     except OSError:
         raise
@@ -47,26 +47,26 @@ def run_with_hydra(plan: Plan, job: Job, cells: Sequence[Cell]) -> str:
     return "no reason is known"
 
 
-def run_with_submitit(plan: Plan, job: Job, cells: Sequence[Cell]) -> str:
+def run_with_submitit(plan: Plan, job: Job, tasks: Sequence[Task]) -> str:
     """On this machine. Returns where to look if anything went wrong."""
     executor = submitit_executor("local", submitit_options(plan, job.orders.home))
-    tasks = {}
+    submitted = {}
     try:
         # The workers inherit the mask, so that Ctrl-C reaches only this process, which then ends them.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
-            for cell in cells:
-                tasks[cell.id] = executor.submit(job, cell.id)
+            for task in tasks:
+                submitted[task.id] = executor.submit(job, task.id)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        _wait(list(tasks.values()), seconds=float("inf"))
+        _wait(list(submitted.values()), seconds=float("inf"))
     except BaseException:
-        workers = [job.orders.worker(cell_id) for cell_id, task in tasks.items() if not task.done()]
+        workers = [job.orders.worker(task_id) for task_id, each in submitted.items() if not each.done()]
         job.orders.withdraw()  # For those that are still starting.
         for worker in filter(None, workers):
             with suppress(ProcessLookupError):
                 os.kill(worker, signal.SIGKILL)
-        _wait(list(tasks.values()), seconds=_SECONDS_TO_STOP)
+        _wait(list(submitted.values()), seconds=_SECONDS_TO_STOP)
         raise
     return f"see the logs in {job.orders.home}"
 

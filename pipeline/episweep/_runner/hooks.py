@@ -1,11 +1,13 @@
 """What a Hydra application does around a job: its callbacks, its log and its environment."""
 
+import copy
 import logging
 import logging.config
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
@@ -13,9 +15,11 @@ from typing import Any, cast
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from episweep._config.overrides import escaped
 from episweep._config.resolving import explained
+from episweep._config.runtime import hydra_config
 from episweep._results.record import Record
 from episweep._runner.cell import Cell
 from episweep._text import printable
@@ -27,9 +31,11 @@ _log = logging.getLogger("episweep")
 class Hooks:
     """It travels to the workers, each with a copy of the callbacks."""
 
-    def __init__(self, composed: DictConfig, is_sweep: bool) -> None:
+    def __init__(self, composed: DictConfig, is_sweep: bool, output: Path) -> None:
         self._has_own_logging, self._is_sweep = _has_own_logging(composed.hydra), is_sweep
-        with explained():
+        composed = copy.deepcopy(composed)
+        composed.hydra.runtime.output_dir = _literal(str(output))
+        with explained(), hydra_config(lambda: composed):
             hydra = composed.hydra
             self._callbacks = [instantiate(entry) for entry in (hydra.callbacks or {}).values() if entry]
             self._name = str(hydra.job.name or "episweep")
@@ -38,36 +44,39 @@ class Hooks:
             node = cast(dict[str, Any], OmegaConf.to_container(hydra))
         # The overrides may hold the tracker's password.
         node["overrides"], node["job"]["override_dirname"] = {"hydra": [], "task": []}, ""
-        self._hydra = node if self._callbacks or self._has_own_logging else {}
+        self._hydra = node
 
     @contextmanager
     def around_the_study(self, first: Cell, output: Path) -> Iterator[None]:
         kind = "multirun" if self._is_sweep else "run"
-        config = self._config(first, output)
-        self._notify(f"on_{kind}_start", config=config, config_name="config")
+        config = cache(partial(self._config, first, output))
+        self._notify(f"on_{kind}_start", config, config_name="config")
         try:
             yield
         finally:
-            self._notify(f"on_{kind}_end", config=config, config_name="config")
+            self._notify(f"on_{kind}_end", config, config_name="config")
 
     @contextmanager
     def around_a_job(self, cell: Cell, folder: Path, record: Record, task: Any) -> Iterator[None]:
         """`folder` becomes the cell's, and `record` is filled meanwhile."""
-        config = self._config(cell, folder)
-        with _environment(self._environment), self._logging(config, folder):
+        with self.around_a_block(cell, folder) as config:
             _log.info("Started %s with %s", cell.id, " ".join(cell.overrides) or "the defaults")
-            self._notify("on_job_start", config=config, task_function=task)
+            self._notify("on_job_start", config, task_function=task)
             yield
             for message in record.messages:
                 _log.warning("%s", message)
             _log.info("Ended: %s", record.status)
-            if config is not None:
-                self._notify("on_job_end", config=config, job_return=self._result(config, cell, record))
+            if self._callbacks:
+                self._notify("on_job_end", config, job_return=self._result(config(), cell, record))
 
-    def _config(self, cell: Cell, folder: Path) -> DictConfig | None:
-        """None where nothing would read it, as building it takes longer than a fit."""
-        if not self._hydra:
-            return None
+    @contextmanager
+    def around_a_block(self, cell: Cell, folder: Path) -> Iterator[Callable[[], DictConfig]]:
+        """All but the callbacks. The configuration is built when it is first asked for."""
+        config = cache(partial(self._config, cell, folder))
+        with _environment(self._environment), hydra_config(config), self._logging(config, folder):
+            yield config
+
+    def _config(self, cell: Cell, folder: Path) -> DictConfig:
         config = OmegaConf.create({**_literal(cell.config), "hydra": self._hydra})
         hydra, place = config.hydra, _literal(str(folder))
         hydra.runtime.output_dir = hydra.run.dir = hydra.sweep.dir = place
@@ -88,17 +97,18 @@ class Hooks:
         result.return_value = RuntimeError("; ".join(record.messages)) if has_failed else dict(record.metrics)
         return result
 
-    def _notify(self, event: str, **arguments: Any) -> None:
+    def _notify(self, event: str, config: Callable[[], DictConfig], **arguments: Any) -> None:
         """As in Hydra: the ends come in reverse order, and a callback's error is only a warning."""
         for callback in reversed(self._callbacks) if event.endswith("_end") else self._callbacks:
             try:
-                getattr(callback, event, lambda **_: None)(**arguments)
+                with hydra_config(config):
+                    getattr(callback, event, lambda **_: None)(config=config(), **arguments)
             except Exception as error:
                 text = f"{type(callback).__name__}.{event} raised {type(error).__name__}: {error}"
                 print(f"Warning: The callback {printable(text)}", file=sys.stderr)
 
     @contextmanager
-    def _logging(self, config: DictConfig | None, folder: Path) -> Iterator[None]:
+    def _logging(self, config: Callable[[], DictConfig], folder: Path) -> Iterator[None]:
         """The calling program gets its own logging back."""
         root = logging.getLogger()
         handlers, levels = (
@@ -107,8 +117,8 @@ class Hooks:
         )
         root.handlers = []
         try:
-            if self._has_own_logging and config is not None:
-                _configure(config.hydra.job_logging)
+            if self._has_own_logging:
+                _configure(config().hydra.job_logging)
             else:
                 file = logging.FileHandler(folder / f"{Path(self._name).name}.log", encoding="utf-8")
                 file.setFormatter(logging.Formatter(_FORMAT))
@@ -132,13 +142,13 @@ def _has_own_logging(hydra: DictConfig) -> bool:
 
 
 def _configure(job_logging: DictConfig) -> None:
-    settings = cast(dict[str, Any], OmegaConf.to_container(job_logging, resolve=True))
-    if settings.get("root") is None:
-        logging.getLogger().addHandler(logging.NullHandler())
-        return
     try:
-        logging.config.dictConfig(settings)
-    except (ValueError, TypeError, AttributeError, ImportError) as error:
+        settings = cast(dict[str, Any], OmegaConf.to_container(job_logging, resolve=True))
+        if settings.get("root") is None:
+            logging.getLogger().addHandler(logging.NullHandler())
+        else:
+            logging.config.dictConfig(settings)
+    except (OmegaConfBaseException, ValueError, TypeError, AttributeError, ImportError) as error:
         print(f"Warning: hydra.job_logging cannot be used: {printable(str(error))}", file=sys.stderr)
 
 

@@ -7,7 +7,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import Any
 from episweep._config.registry import registry
 from episweep._results.folder import Folder
 from episweep._results.record import Record
+from episweep._runner.blocks import Blocks, Task, Unfinished
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS, describe
 from episweep._runner.hooks import Hooks
@@ -31,7 +32,7 @@ _LONGEST_REASON = 600
 
 
 def run_and_store(
-    cell: Cell,
+    task: Task,
     folder: Folder,
     attempt: str,
     hooks: Hooks,
@@ -39,15 +40,25 @@ def run_and_store(
     advance: Callable[[], object] = lambda: None,
     answered: Callable[[Record], object] = lambda record: None,
     within: Path | None = None,
-) -> Record:
-    """`answered` gets the record before anything is drawn."""
+) -> Record | None:
+    """None if the task leaves its cell unfinished. `answered` gets the record before anything is drawn."""
+    cell, blocks = task.cell, Blocks(folder, task)
     record = blank_record(cell, attempt)
-    with folder.staging(cell.id, within=within) as staged:
-        with hooks.around_a_job(cell, staged, record, task=run_cell):
+    with suppress(Unfinished), folder.staging(cell.id, within=within) as staged:
+        with (
+            hooks.around_a_block(cell, staged)
+            if task.block
+            else hooks.around_a_job(cell, staged, record, run_cell)
+        ):
             try:
                 cell.check()
-                scored = run_joint(cell, advance) if isinstance(cell, JointCell) else run_cell(cell, advance)
+                if isinstance(cell, JointCell):
+                    scored = run_joint(cell, advance, blocks)
+                else:
+                    scored = run_cell(cell, advance, blocks)
             except FAULTS as error:
+                if task.block:  # It recurs when the cell is finished, and is recorded then.
+                    raise Unfinished from None
                 write_crashed_cell(staged, cell, record, describe(error), traceback.format_exc())
             else:
                 firsts = summarise(cell, scored, record)
@@ -55,6 +66,9 @@ def run_and_store(
                 write_cell(staged, cell, scored, record, firsts)
         record.ended = time.time()
         record.write(staged)
+    if record.files is None:
+        return None
+    blocks.discard()
     return record
 
 
@@ -64,7 +78,10 @@ def blank_record(cell: Cell, attempt: str) -> Record:
     return Record(cell.id, config, "failed", attempt, began=now, ended=now, colour=colour)
 
 
-def store_loss(cell: Cell, folder: Folder, attempt: str, reason: str) -> None:
+def store_loss(task: Task, folder: Folder, attempt: str, reason: str) -> None:
+    if task.block:  # Whoever finishes the cell fits these replicates.
+        return
+    cell = task.cell
     record, message = blank_record(cell, attempt), f"the worker ended without a result: {reason}"
     with folder.staging(cell.id) as staged:
         write_crashed_cell(staged, cell, record, message[:_LONGEST_REASON], trace="")
@@ -73,7 +90,7 @@ def store_loss(cell: Cell, folder: Folder, attempt: str, reason: str) -> None:
 
 @dataclass
 class Job:
-    """What a worker is sent. It reads its cell from the orders."""
+    """What a worker is sent. It reads its task from the orders."""
 
     folder: Folder
     orders: Orders
@@ -82,27 +99,27 @@ class Job:
     directory: str = field(default_factory=os.getcwd)
     parent: int = field(default_factory=os.getpid)
 
-    def __call__(self, cell_id: str) -> None:
+    def __call__(self, task_id: str) -> None:
         if os.getppid() == self.parent:
             _end_with_parent(self.parent)
         os.chdir(self.directory)
-        if cell := self.orders.take(cell_id):
+        if task := self.orders.take(task_id):
             with _ending_if_withdrawn(self.orders):
-                run_and_store(cell, self.folder, self.attempt, self.hooks, within=self.orders.path)
+                run_and_store(task, self.folder, self.attempt, self.hooks, within=self.orders.path)
 
     def for_hydra(self, config: Any) -> None:
-        """The task function for Hydra's launchers. A job's one override names its cell."""
+        """The task function for Hydra's launchers. A job's one override names its task."""
         if os.getppid() == self.parent and threading.current_thread() is threading.main_thread():
             # The command ends its workers. One that took Ctrl-C itself while it sent its result would leave
             # half a message in the pipe, and the command would wait for the rest forever.
             signal.signal(signal.SIGINT, signal.SIG_IGN)
         self(config.cell)
 
-    def checkpoint(self, cell_id: str) -> Any:
+    def checkpoint(self, task_id: str) -> Any:
         """Lets submitit requeue a job that was preempted, or timed out within `max_num_timeout`."""
         from submitit.helpers import DelayedSubmission
 
-        return DelayedSubmission(self, cell_id)
+        return DelayedSubmission(self, task_id)
 
 
 @contextmanager

@@ -46,6 +46,10 @@ class JointCell(Cell):
     def coupled(self) -> tuple[str, ...]:
         return *self.settings.fit.shared, *self.settings.fit.pooled
 
+    @property
+    def is_fitted_jointly(self) -> bool:
+        return not self.unmet and bool(self.coupled or self.estimator.needs.regions)
+
     @cached_property
     def dataset(self) -> Dataset:
         everywhere = set.intersection(*(set(member.dataset.notes) for member in self.members))

@@ -4,17 +4,21 @@ import os
 import shutil
 import threading
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from episweep._results.record import Record
+from episweep._results.folder import Folder
+from episweep._results.record import Record, describe_cells
 from episweep._runner import slurm
+from episweep._runner.blocks import Blocks, Task
 from episweep._runner.cell import Cell
 from episweep._runner.executors import run_with_hydra, run_with_submitit
 from episweep._runner.interrupts import one_interrupt, remembered_interrupt
-from episweep._runner.job import Job, run_and_store, store_loss
+from episweep._runner.job import Job, blank_record, run_and_store, store_loss
 from episweep._runner.orders import Finished, Orders
 from episweep._runner.plan import Plan
+from episweep._runner.splitting import has_done_its_share, rounds
 from episweep._views.terminal import Reporter
 
 
@@ -32,16 +36,23 @@ def launch(
         reporter.finished(record)
         stored(record)
 
-    with reporter.running(len(cells), sum(cell.settings.replicates for cell in cells)):
+    names = describe_cells([blank_record(cell, "") for cell in plan.cells])
+    labels = {cell.id: " ".join(names[cell.id]).strip() for cell in cells}
+    with reporter.running(labels, sum(cell.settings.replicates for cell in cells)):
         if plan.launcher == "BasicLauncher":
             _in_this_process(plan, cells, attempt, reporter, announce, answered)
             return
-        finished = _new_results(plan, cells, attempt)
-        with one_interrupt(), _watching(cells, finished, reporter, announce):
-            if plan.launcher == "SlurmLauncher":
-                slurm.Sweep(plan, attempt, finished, reporter).run(cells)
-            else:
-                _in_batches(plan, cells, attempt, finished)
+        delivered = _new_results(plan, cells, attempt)
+
+        def finished(task: Task) -> bool:
+            return bool(delivered(task.cell)) or has_done_its_share(plan.folder, task)
+
+        with one_interrupt(), _watching(plan.folder, cells, delivered, reporter, announce):
+            for tasks in rounds(plan, cells, finished):
+                if plan.launcher == "SlurmLauncher":
+                    slurm.Sweep(plan, attempt, finished, reporter).run(tasks)
+                else:
+                    _in_batches(plan, tasks, attempt, finished)
 
 
 def _in_this_process(
@@ -64,11 +75,16 @@ def _in_this_process(
             answered(record)
 
         for cell in cells:
-            announce(run_and_store(cell, plan.folder, attempt, plan.hooks, advance=advance, answered=answer))
+            reporter.started(cell.id)
+            record = run_and_store(
+                Task(cell), plan.folder, attempt, plan.hooks, advance=advance, answered=answer
+            )
+            assert record is not None
+            announce(record)
             stop_if_interrupted()
 
 
-def _new_results(plan: Plan, cells: Sequence[Cell], attempt: str) -> Finished:
+def _new_results(plan: Plan, cells: Sequence[Cell], attempt: str) -> Callable[[Cell], Record | None]:
     """Tells a cell's new record from the failed or outdated one that it is to replace."""
     before = {cell.id: record.attempt for cell in cells if (record := Record.read(plan.folder.cell(cell.id)))}
     on_cluster = {array.attempt for array in slurm.stored_arrays(plan.folder)}
@@ -92,33 +108,33 @@ def _new_results(plan: Plan, cells: Sequence[Cell], attempt: str) -> Finished:
     return finished
 
 
-def _in_batches(plan: Plan, cells: Sequence[Cell], attempt: str, finished: Finished) -> None:
-    """A worker that dies can take its pool along. The cells that were running then get a turn alone."""
+def _in_batches(plan: Plan, tasks: Sequence[Task], attempt: str, finished: Finished) -> None:
+    """A worker that dies can take its pool along. The tasks that were running then get a turn alone."""
     home = plan.folder.jobs / "local"
     shutil.rmtree(home, ignore_errors=True)  # This also ends the workers that a killed command left.
-    orders = Orders(home / attempt)
-    orders.write(cells)
+    orders = Orders(home / uuid.uuid4().hex[:8])
+    orders.write(tasks)
     job = Job(plan.folder, orders, attempt, plan.hooks)
     if plan.launcher == "LocalLauncher":  # It starts all that it is given at once.
         run, size = run_with_submitit, os.cpu_count() or 1
     else:
-        run, size = run_with_hydra, len(cells)
-    batches = [list(cells[first : first + size]) for first in range(0, len(cells), size)][::-1]
+        run, size = run_with_hydra, len(tasks)
+    batches = [list(tasks[first : first + size]) for first in range(0, len(tasks), size)][::-1]
     keep_logs = False
     try:
         while batches:
             batch = batches.pop()
             reason = run(plan, job, batch)
-            left = [cell for cell in batch if not finished(cell)]
+            left = [task for task in batch if not finished(task)]
             keep_logs = keep_logs or bool(left)
-            started = [cell for cell in left if orders.worker(cell.id)]
+            started = [task for task in left if orders.worker(task.id)]
             if started and len(batch) > 1:
                 batches += filter(
-                    None, [[cell for cell in left if cell not in started], *([cell] for cell in started)]
+                    None, [[task for task in left if task not in started], *([task] for task in started)]
                 )
             else:
-                for cell in left:
-                    store_loss(cell, plan.folder, attempt, reason)
+                for task in left:
+                    store_loss(task, plan.folder, attempt, reason)
     finally:
         orders.withdraw()
         if not keep_logs:
@@ -127,19 +143,29 @@ def _in_batches(plan: Plan, cells: Sequence[Cell], attempt: str, finished: Finis
 
 @contextmanager
 def _watching(
-    cells: Sequence[Cell], finished: Finished, reporter: Reporter, announce: Callable[[Record], None]
+    folder: Folder,
+    cells: Sequence[Cell],
+    delivered: Callable[[Cell], Record | None],
+    reporter: Reporter,
+    announce: Callable[[Record], None],
 ) -> Iterator[None]:
     """Launchers tell nothing until the end, so progress is read from the folder."""
     waiting, stop = list(cells), threading.Event()
+    counted: Counter[str] = Counter()  # The fits that the reporter knows of.
 
     def watch() -> None:
         last = False
         while not last:
             last = stop.wait(0.5)
             for cell in list(waiting):
-                if record := finished(cell):
+                record = delivered(cell)
+                fits = (
+                    cell.settings.replicates if record else sum(map(len, Blocks(folder, Task(cell)).stored()))
+                )
+                reporter.fitted(max(fits - counted[cell.id], 0))
+                counted[cell.id] = max(fits, counted[cell.id])
+                if record:
                     waiting.remove(cell)
-                    reporter.fitted(cell.settings.replicates)
                     announce(record)
 
     thread = threading.Thread(target=watch, daemon=True)

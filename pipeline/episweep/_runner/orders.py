@@ -1,4 +1,4 @@
-"""How a command tells its workers what to run: one file for each cell."""
+"""How a command tells its workers what to run: one file for each task."""
 
 import json
 import os
@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from episweep._files import replacing
-from episweep._results.record import Record
+from episweep._runner.blocks import Task
 from episweep._runner.cell import Cell
 from episweep._runner.joint import JointCell
 
-# The record of a cell, once a worker has delivered it.
-Finished = Callable[[Cell], Record | None]
+# Whether a worker has delivered what a task asks for.
+Finished = Callable[[Task], bool]
 
 
 class Orders:
@@ -20,10 +20,11 @@ class Orders:
         self.home = home  # The launcher's logs go here too, and can outlast the orders.
         self.path = home / "orders"
 
-    def write(self, cells: Sequence[Cell]) -> None:
+    def write(self, tasks: Sequence[Task]) -> None:
         self.path.mkdir(parents=True)
-        for cell in cells:
-            with replacing(self.path / f"{cell.id}.json") as file:
+        for task in tasks:
+            cell = task.cell
+            with replacing(self.path / f"{task.id}.json") as file:
                 order = {
                     "config": cell.config,
                     "model_file": cell.model_file,
@@ -31,14 +32,16 @@ class Orders:
                     "overrides": cell.overrides,
                     "is_sketched": cell.is_sketched,
                     "is_joint": isinstance(cell, JointCell),
+                    "block": task.block and [task.block.start, task.block.stop],
+                    "may_split": task.may_split,
                 }
                 json.dump(order, file, default=str)
 
-    def take(self, cell_id: str) -> Cell | None:
-        """The cell to run, unless its order has been withdrawn."""
+    def take(self, task_id: str) -> Task | None:
+        """The task to run, unless its order has been withdrawn."""
         try:
-            order = json.loads((self.path / f"{cell_id}.json").read_text(encoding="utf-8"))
-            with replacing(self.path / f"{cell_id}.started") as file:
+            order = json.loads((self.path / f"{task_id}.json").read_text(encoding="utf-8"))
+            with replacing(self.path / f"{task_id}.started") as file:
                 file.write(str(os.getpid()))
         except FileNotFoundError:
             return None
@@ -46,12 +49,14 @@ class Orders:
         cell.model_file = order["model_file"]
         cell.number, cell.overrides = order.get("number", 0), order.get("overrides", [])
         cell.is_sketched = order.get("is_sketched", False)
-        return cell
+        return Task(
+            cell, range(*order["block"]) if order.get("block") else None, order.get("may_split", False)
+        )
 
-    def worker(self, cell_id: str) -> int | None:
+    def worker(self, task_id: str) -> int | None:
         """The id of the process that took the order, if one did."""
         try:
-            return int((self.path / f"{cell_id}.started").read_text(encoding="utf-8"))
+            return int((self.path / f"{task_id}.started").read_text(encoding="utf-8"))
         except FileNotFoundError:
             return None
 

@@ -1,15 +1,15 @@
 """From overrides to checked cells. Nothing is written here."""
 
-import datetime
+import re
 import shutil
-import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
+from episweep._config.about import About
 from episweep._config.bounded import check_cells
 from episweep._config.compose import Composer
 from episweep._config.origins import as_of_each_origin
@@ -25,6 +25,7 @@ from episweep._runner.hooks import Hooks
 from episweep._runner.joint import cells_of
 
 _MOST_FULLY_DRAWN = 24  # Cells.
+_KEEPS_THE_STUDY = re.compile(r"experiment|output|figures|block_size|tracking.*|hydra(?!.sweeper).*")
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Plan:
     hydra: DictConfig  # A composed configuration, for its launcher.
     warnings: list[str]
     hooks: Hooks
+    about: dict[str, Any]  # For the manifest.
 
     @property
     def launcher(self) -> str:
@@ -88,7 +90,7 @@ def make_plan(
         cell.is_sketched = is_large or cell.settings.figures == "sketch"
     name = composed.hydra.runtime.choices.get("experiment") or Path(str(settings.data.get("path") or "")).stem
     name = name or settings.model.declaration.get("name", "model")
-    folder = Folder(settings.output or new_output())
+    folder = Folder(settings.output or composer.new_output)
     folder.check_usable()
     plan = Plan(
         list(cells.values()),
@@ -98,13 +100,19 @@ def make_plan(
         composer,
         composed,
         [*registry().faults, *composer.warnings, *_noise_warnings(overrides, cells.values())],
-        Hooks(composed, is_sweep=multirun or len(cells) > 1 or is_tuning(composed.hydra)),
+        Hooks(composed, is_sweep=multirun or len(cells) > 1 or is_tuning(composed.hydra), output=folder.path),
+        _about(composer.about(composed), overrides),
     )
     if plan.launcher == "SlurmLauncher" and not shutil.which("sbatch"):
         raise ConfigError(
             "Slurm's sbatch is not on the PATH. Run this on a login node, or use hydra/launcher=joblib."
         )
     return plan
+
+
+def _about(about: About | None, overrides: Sequence[str]) -> dict[str, Any]:
+    changed = [key for key in dict.fromkeys(map(key_of, overrides)) if not _KEEPS_THE_STUDY.fullmatch(key)]
+    return {**asdict(about), "changed": changed} if about else {}
 
 
 def _noise_warnings(overrides: Sequence[str], cells: Iterable[Cell]) -> list[str]:
@@ -126,7 +134,3 @@ def _noise_warnings(overrides: Sequence[str], cells: Iterable[Cell]) -> list[str
         for name, level in inherited.items()
         if "noise" in typed
     ]
-
-
-def new_output() -> Path:
-    return Path("outputs") / f"{datetime.datetime.now():%Y-%m-%d_%H-%M-%S}_{uuid.uuid4().hex[:4]}"

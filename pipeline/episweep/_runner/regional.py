@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from episweep._problem.estimate import Estimate
 from episweep._problem.outcome import Fit, Metric
 from episweep._problem.problem import Problem
 from episweep._problem.regions import COMMON, Regions
+from episweep._runner.blocks import Blocks, fit_each
 from episweep._runner.cell import FIT, Cell
 from episweep._runner.finishing import finish
 from episweep._runner.guard import FAULTS, checked, time_limit
@@ -28,12 +30,14 @@ from episweep.stats import UnsuitableData
 from episweep.surveillance._estimation import on_usable_counts, with_forecast
 
 
-def run_joint(cell: JointCell, advance: Callable[[], object] = lambda: None) -> Scored:
+def run_joint(
+    cell: JointCell, advance: Callable[[], object] = lambda: None, blocks: Blocks | None = None
+) -> Scored:
     """The fits of the result hold what is common, and its `regions` the rest."""
     whole = blank(cell, Inference(cell.problem))
     fits = whole.outcome.fits
     assert isinstance(fits, list)
-    if cell.unmet or not (cell.coupled or cell.estimator.needs.regions):
+    if not cell.is_fitted_jointly:
         whole.regions = [(member, run_cell(member)) for member in cell.members]
         for replicate in range(cell.settings.replicates):
             own = [scored.outcome.fits[replicate] for _, scored in whole.regions]
@@ -43,18 +47,27 @@ def run_joint(cell: JointCell, advance: Callable[[], object] = lambda: None) -> 
         with single_threaded_without_warnings():
             refusal = prepare(next(member for member in cell.members if not member.unmet), whole)
         with single_threaded_without_warnings():  # Anew, for the libraries that `prepare` has imported.
-            _run_together(cell, whole, fits, refusal, advance)
+            _run_together(cell, whole, fits, refusal, advance, blocks)
     _add_up(whole, cell.metrics)
     return whole
 
 
 def _run_together(
-    cell: JointCell, whole: Scored, fits: list[Fit], refusal: Estimate | None, advance: Callable[[], object]
+    cell: JointCell,
+    whole: Scored,
+    fits: list[Fit],
+    refusal: Estimate | None,
+    advance: Callable[[], object],
+    blocks: Blocks | None,
 ) -> None:
     inferences = {member: Inference(member.problem) for member in cell.members if not member.unmet}
     parts = {member: blank(member, inference) for member, inference in inferences.items()}
-    for replicate in range(cell.settings.replicates):
-        fits.append(_fit(cell, replicate, inferences, parts, whole, refusal))
+    fit = partial(_fit, cell, inferences, parts, whole, refusal)
+    for common, regional in fit_each(fit, cell, whole.faults, blocks):
+        fits.append(common)
+        for scored, own in zip(parts.values(), regional, strict=True):
+            assert isinstance(scored.outcome.fits, list)
+            scored.outcome.fits.append(own)
         advance()
     for scored in parts.values():
         add_metrics(cell.metrics, scored)
@@ -64,13 +77,13 @@ def _run_together(
 
 def _fit(
     cell: JointCell,
-    replicate: int,
     inferences: Mapping[Cell, Inference],
     parts: Mapping[Cell, Scored],
     whole: Scored,
     common: Estimate | None,
-) -> Fit:
-    """Adds a fit to each of `parts`, and returns the common one. `common` is given if none can be made."""
+    replicate: int,
+) -> tuple[Fit, list[Fit]]:
+    """The common fit, and that of each of `parts`. `common` is given if none can be made."""
     seconds, found, settings = 0.0, {}, cell.settings.fit
     unfitted = {member: Fit(Estimate(), member.dataset.observations) for member in parts}
 
@@ -103,14 +116,14 @@ def _fit(
         common, found = Estimate(status="failed", message=str(reason)), {}
     except FAULTS as error:
         common, found = Estimate(status="failed", message=whole.note_fault("", error)), {}
-    for member, scored in parts.items():
+    regional = []
+    for member in parts:
         fit = found.get(member) or replaced(unfitted[member], estimate=common, seconds=seconds)
         # With these, the metrics score what is common too.
         shared = ("parameters", "intervals", "diagnostics")
         both = {part: {**getattr(fit.estimate, part), **getattr(common, part)} for part in shared}
-        assert isinstance(scored.outcome.fits, list)
-        scored.outcome.fits.append(replaced(fit, estimate=replaced(fit.estimate, **both)))
-    return Fit(common, cell.dataset.observations, seconds)
+        regional.append(replaced(fit, estimate=replaced(fit.estimate, **both)))
+    return Fit(common, cell.dataset.observations, seconds), regional
 
 
 def _common(cell: JointCell, replicate: int, given: Estimate | None, own: list[Fit]) -> Estimate:
@@ -119,11 +132,10 @@ def _common(cell: JointCell, replicate: int, given: Estimate | None, own: list[F
     common = checked(given, cell.problem)
     ends = {name: np.quantile(x, [0.025, 0.975]).tolist() for name, x in common.draws.items()}
     intervals = {name: (low, high) for name, (low, high) in ends.items()} | dict(common.intervals)
-    draws, quantities = (
-        common.draws if replicate == 0 else {},
-        {**own[0].estimate.quantities, **common.quantities},
+    common = replaced(common, draws={}, traces={}, figures={}, noise={}) if replicate else common
+    return replaced(
+        common, intervals=intervals, quantities={**own[0].estimate.quantities, **common.quantities}
     )
-    return replaced(common, intervals=intervals, draws=draws, quantities=quantities)
 
 
 def _overall(fits: list[Fit]) -> Estimate:

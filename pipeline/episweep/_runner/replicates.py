@@ -19,6 +19,7 @@ from episweep._problem.estimate import Estimate
 from episweep._problem.incumbent import RUNNING, Incumbent
 from episweep._problem.outcome import Fit, Outcome
 from episweep._problem.problem import Problem, replicate_of
+from episweep._runner.blocks import Blocks, fit_each
 from episweep._runner.cell import FIT, GUESS, Cell
 from episweep._runner.finishing import finish
 from episweep._runner.guard import FAULTS, TimeLimit, checked, time_limit
@@ -32,7 +33,9 @@ _ONLY = "only"  # The name of a single region.
 _NOTHING = Estimate(status="failed")
 
 
-def run_cell(cell: Cell, advance: Callable[[], object] = lambda: None) -> Scored:
+def run_cell(
+    cell: Cell, advance: Callable[[], object] = lambda: None, blocks: Blocks | None = None
+) -> Scored:
     inference = Inference(cell.problem)
     scored = blank(cell, inference)  # 1. The data generator's data, and the task that they pose.
     fits = scored.outcome.fits
@@ -40,12 +43,16 @@ def run_cell(cell: Cell, advance: Callable[[], object] = lambda: None) -> Scored
     with single_threaded_without_warnings():
         refusal = prepare(cell, scored)
     with single_threaded_without_warnings():  # Anew, for the libraries that `prepare` has imported.
-        for replicate in range(cell.settings.replicates):
-            fits.append(
+
+        def fit(replicate: int) -> Fit:
+            return (
                 Fit(refusal, cell.dataset.observations)
                 if refusal
                 else _fit(cell, replicate, inference, scored)
             )
+
+        for each in fit_each(fit, cell, scored.faults, blocks):
+            fits.append(each)
             advance()
         if cell.unmet:
             scored.metrics["failure_rate"] = 1.0

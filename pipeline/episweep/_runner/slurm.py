@@ -15,7 +15,7 @@ from typing import Any
 from episweep._errors import ConfigError
 from episweep._files import replacing
 from episweep._results.folder import Folder
-from episweep._runner.cell import Cell
+from episweep._runner.blocks import Task
 from episweep._runner.executors import submitit_executor, submitit_options
 from episweep._runner.job import Job, store_loss
 from episweep._runner.orders import Finished, Orders
@@ -39,7 +39,7 @@ class Array:
     token: str  # It ends the job's name, since Slurm uses an id again sooner or later.
     output: str  # A copy of the folder holds the note too, but the jobs are not the copy's.
     attempt: str
-    cells: list[str]
+    cells: list[str]  # The ids of its tasks.
     id: str | None = None
     handed_over: bool = False  # submitit gives the tasks their input only after sbatch.
 
@@ -49,7 +49,7 @@ class _Watch:
     """An array that this command waits for."""
 
     array: Array
-    cells: list[Cell]
+    tasks: list[Task]
     adopted: bool = False
     seen_in_queue: bool = False
     last_alive: float = field(default_factory=time.monotonic)
@@ -74,16 +74,16 @@ class Sweep:
         self._parallelism = options["array_parallelism"]
         self._scheduler = Scheduler(cluster=options["additional_parameters"].get("clusters"))
         self._size = self._scheduler.array_size()
-        self._pending: list[Cell] = []
+        self._pending: list[Task] = []
         self._watches: list[_Watch] = []
         self._tries: Counter[str] = Counter()
         self._queue_is_full = False
         self._warned = False
 
-    def run(self, cells: Sequence[Cell]) -> None:
+    def run(self, tasks: Sequence[Task]) -> None:
         began = time.monotonic()
         try:
-            self._adopt(cells)
+            self._adopt(tasks)
             while self._pending or self._watches:
                 self._submit_what_fits()
                 # The scheduler serves everyone, so a long sweep asks it less often.
@@ -95,66 +95,66 @@ class Sweep:
         with contextlib.suppress(OSError):
             self._home.rmdir()
 
-    def _adopt(self, cells: Sequence[Cell]) -> None:
+    def _adopt(self, tasks: Sequence[Task]) -> None:
         """Takes over the live arrays of earlier commands, and clears away what the others left."""
-        unclaimed, queue, live = {cell.id: cell for cell in cells}, self._scheduler.queue(), set()
+        unclaimed, queue, live = {task.id: task for task in tasks}, self._scheduler.queue(), set()
         for array in stored_arrays(self._plan.folder):
-            watch = _Watch(array, cells=[], adopted=True)
+            watch = _Watch(array, tasks=[], adopted=True)
             array.id = array.id or _id_by_name(array, queue)
             if array.id is None or self._is_alive(watch, queue) is False:
                 continue
             live.add(array.token)
             if not array.handed_over:
                 self._finish_handing_over(array)
-            watch.cells = [unclaimed.pop(cell_id) for cell_id in array.cells if cell_id in unclaimed]
-            if watch.cells:
+            watch.tasks = [unclaimed.pop(task_id) for task_id in array.cells if task_id in unclaimed]
+            if watch.tasks:
                 self._watches.append(watch)
                 self._reporter.note(f"Waiting for Slurm job {array.id}, which an earlier command submitted.")
         for home in self._home.glob("*"):
             if home.name not in live:
                 shutil.rmtree(home, ignore_errors=True)
-        self._pending = [cell for cell in unclaimed.values() if not self._finished(cell)]
+        self._pending = [task for task in unclaimed.values() if not self._finished(task)]
 
     def _submit_what_fits(self) -> None:
         from submitit.core.utils import FailedJobError
 
         while self._pending and not self._queue_is_full:
-            cells = self._pending[: self._size]
+            tasks = self._pending[: self._size]
             # Slurm applies array_parallelism to each array alone.
-            in_flight = sum(len(watch.cells) for watch in self._watches)
-            if in_flight and in_flight + len(cells) > self._parallelism:
+            in_flight = sum(len(watch.tasks) for watch in self._watches)
+            if in_flight and in_flight + len(tasks) > self._parallelism:
                 return
             try:
-                self._submit(cells)
+                self._submit(tasks)
             except FailedJobError as refusal:
                 self._discard(self._watches[-1])
                 if self._watches:
                     self._queue_is_full = True
-                elif len(cells) > 1:
-                    self._size = len(cells) // 2
+                elif len(tasks) > 1:
+                    self._size = len(tasks) // 2
                 else:
                     raise ConfigError(
                         f"Slurm refused the job: {' '.join(str(refusal).split()).rstrip('.')}. "
                         "Check the settings under hydra.launcher, such as partition, account and timeout_min."
                     ) from None
             else:
-                del self._pending[: len(cells)]
-                self._tries.update(cell.id for cell in cells)
+                del self._pending[: len(tasks)]
+                self._tries.update(task.id for task in tasks)
 
-    def _submit(self, cells: list[Cell]) -> None:
+    def _submit(self, tasks: list[Task]) -> None:
         output = str(self._plan.folder.path.resolve())
-        array = Array(uuid.uuid4().hex[:12], output, self._attempt, cells=[cell.id for cell in cells])
+        array = Array(uuid.uuid4().hex[:12], output, self._attempt, cells=[task.id for task in tasks])
         job = self._job(array)
         try:
             executor = submitit_executor("slurm", self._options(array))
         except (RuntimeError, ValueError) as error:
             raise ConfigError(f"hydra/launcher=submitit_slurm cannot start: {error}") from None
-        self._watches.append(_Watch(array, cells))
-        job.orders.write(cells)
+        self._watches.append(_Watch(array, tasks))
+        job.orders.write(tasks)
         self._save(array)
         with contextlib.redirect_stderr(io.StringIO()):  # submitit prints a refusal, and raises it too.
-            tasks = executor.map_array(job, array.cells)
-        array.id, array.handed_over = tasks[0].job_id.partition("_")[0], True
+            jobs = executor.map_array(job, array.cells)
+        array.id, array.handed_over = jobs[0].job_id.partition("_")[0], True
         self._save(array)
 
     def _finish_handing_over(self, array: Array) -> None:
@@ -162,12 +162,12 @@ class Sweep:
         from submitit.core.utils import DelayedSubmission, JobPaths, temporary_save_path
 
         options = self._options(array)
-        for index, cell_id in enumerate(array.cells):
-            task_id = f"{array.id}_{index}" if len(array.cells) > 1 else array.id
-            target = JobPaths(options["submitit_folder"], job_id=task_id).submitted_pickle
+        for index, task_id in enumerate(array.cells):
+            job_id = f"{array.id}_{index}" if len(array.cells) > 1 else array.id
+            target = JobPaths(options["submitit_folder"], job_id=job_id).submitted_pickle
             if not target.exists():
                 target.parent.mkdir(parents=True, exist_ok=True)
-                call = DelayedSubmission(self._job(array), cell_id)
+                call = DelayedSubmission(self._job(array), task_id)
                 call.set_timeout(options["timeout_min"], options["max_num_timeout"])
                 with temporary_save_path(target) as partial:
                     call.dump(partial)
@@ -178,7 +178,7 @@ class Sweep:
         queue = self._scheduler.queue()
         for watch in list(self._watches):
             alive, now = self._is_alive(watch, queue), time.monotonic()
-            missing = [cell for cell in watch.cells if not self._finished(cell)]
+            missing = [task for task in watch.tasks if not self._finished(task)]
             if alive:
                 watch.last_alive = now
             if missing:
@@ -212,23 +212,23 @@ class Sweep:
             return is_in(account)
         return None if queue is None else False
 
-    def _retry_or_fail(self, watch: _Watch, missing: list[Cell]) -> None:
+    def _retry_or_fail(self, watch: _Watch, missing: list[Task]) -> None:
         orders = self._job(watch.array).orders
         orders.withdraw()
         self._watches.remove(watch)
         (orders.home / _NOTE).unlink(missing_ok=True)
         logs = Path(self._options(watch.array)["submitit_folder"].partition("%")[0])
-        again = [cell for cell in missing if self._tries[cell.id] < _TRIES]
+        again = [task for task in missing if self._tries[task.id] < _TRIES]
         if again:
             self._pending += again
             self._reporter.warn(
                 f"Slurm job {watch.array.id} ended without {len(again)} of its cells, which get another try. "
                 f"Its logs are in {logs}."
             )
-        for cell in missing:
-            if self._tries[cell.id] >= _TRIES:
+        for task in missing:
+            if self._tries[task.id] >= _TRIES:
                 reason = f"see the logs of Slurm job {watch.array.id} in {logs}"
-                store_loss(cell, self._plan.folder, self._attempt, reason)
+                store_loss(task, self._plan.folder, self._attempt, reason)
 
     def _warn_of_silence(self) -> None:
         if not self._warned:

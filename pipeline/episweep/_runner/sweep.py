@@ -54,7 +54,7 @@ def _execute(plan: Plan, tuning: Tuning | None, command: str, reporter: Reporter
         if tuning:
             manifest.tuning = tuning.verdict
             folder.save(manifest)
-        reporter.summarise(folder.records(), manifest.tuning)
+        reporter.summarise(folder.records(), folder)
 
         from episweep._views.report.page import write_report
 
@@ -81,7 +81,7 @@ def _run_what_is_missing(
 
     def answered(record: Record) -> None:
         if len(manifest.cells) == 1 and not is_sweep:
-            reporter.summarise([record])
+            reporter.summarise([record], folder)
 
     try:
         if work.missing:
@@ -101,7 +101,10 @@ def _run_what_is_missing(
 
 def _enter(plan: Plan, manifest: Manifest, command: str, uri: str) -> None:
     if not manifest.cells:
-        manifest.name = plan.name
+        manifest.name, manifest.about = plan.name, plan.about
+    elif manifest.about:
+        changed = plan.about["changed"] if plan.name == manifest.name and plan.about else ["the preset"]
+        manifest.about["changed"] = list(dict.fromkeys([*manifest.about["changed"], *changed]))
     manifest.commands = [*(earlier for earlier in manifest.commands if earlier != command), command]
     manifest.tracking = remembered(uri, plan.folder.path) | {"experiment": plan.tracking.experiment}
     manifest.cells = list(dict.fromkeys([*manifest.cells, *(cell.id for cell in plan.cells)]))

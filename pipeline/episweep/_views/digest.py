@@ -33,6 +33,9 @@ def digest_of(records: Sequence[Record]) -> Digest:
     answered = [record for record in records if record.answers and not is_backtest(record)]
     if sum(record.status != "skipped" for record in records) > MOST_DETAILED_CELLS:
         answered = []
+    simulated = [record for record in answered if "error" in record.metrics]
+    if len(simulated) > 1:  # Their ranking is the answer.
+        answered = [record for record in answered if "error" not in record.metrics]
     among = _Names(answered, records)
     return Digest(
         answers=[

@@ -64,3 +64,9 @@ def spelt(date: str, year: bool = True) -> str:
     """9 March 2020, from an ISO date."""
     day = datetime.date.fromisoformat(date)
     return f"{day.day} {day:%B}" + (f" {day.year}" if year else "")
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ""
+    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"

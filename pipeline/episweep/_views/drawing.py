@@ -27,6 +27,13 @@ _STYLE: Any = {
     "legend.frameon": False,
     "legend.fontsize": 8,
     "date.converter": "concise",
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+    "svg.hashsalt": "episweep",
+}
+_SAVING: dict[str, Any] = {  # Without dates, so that the same figure is the same file.
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "svg": {"metadata": {"Date": None}},
+    "pdf": {"metadata": {"CreationDate": None}},
 }
 
 
@@ -35,8 +42,8 @@ def as_text(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def render(drawing: Drawing) -> bytes:
-    """A PNG. Uses no pyplot state, so that it leaves a notebook's figures alone."""
+def render(drawing: Drawing, form: str = "png") -> bytes:
+    """A PNG, SVG or PDF. Uses no pyplot state, so that it leaves a notebook's figures alone."""
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     import matplotlib
     from matplotlib.figure import Figure
@@ -49,7 +56,7 @@ def render(drawing: Drawing) -> bytes:
         if isinstance(figure.get_layout_engine(), PlaceHolderLayoutEngine):
             figure.set_layout_engine(None)  # Even the engine "none" makes savefig draw twice.
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=100, pil_kwargs={"compress_level": 3})
+        figure.savefig(image, format=form, dpi=100, **_SAVING[form])
     return image.getvalue()
 
 

@@ -6,14 +6,18 @@ import math
 import re
 import shutil
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from episweep._files import digest
 from episweep._problem.estimate import is_loss
 from episweep._results.record import Record, shown
 from episweep._views.relocation import local_path
 
+INPUT_TAG = ("mlflow.data.context", "training")
+# MLflow draws a cross for FAILED and KILLED, and a tick for FINISHED. SCHEDULED, a clock, is neither.
+_STATUSES = {"failed": "FAILED", "skipped": "SCHEDULED"}
 _MOST_STEPS = 500
 # MLflow's limits.
 _LONGEST_KEY, _LONGEST_PARAMETER = 250, 6000
@@ -23,46 +27,68 @@ _HASH_LENGTH, _DIGEST_LENGTH = 6, 16
 _OF_A_REGION = re.compile(r"(?P<metric>(estimate|rmse)\.\w+|wis|relative_wis)\[(?P<region>.*)\]", re.DOTALL)
 
 
-def fill(client: Any, run: Any, record: Record, folder: Path) -> None:
-    """The run ends last, so one that is still running is known to be incomplete."""
-    from mlflow.entities import Metric, Param
+class DataSet(NamedTuple):
+    name: str
+    digest: str
+    source_type: str
+    source: str
 
-    stamp, run_id = int(1000 * record.ended), run.info.run_id
-    points = [(name, value, 0) for name, value in record.metrics.items()]
+
+@dataclass(frozen=True)
+class Contents:
+    """`ended` is in milliseconds, and a metric is a key, a value and a step."""
+
+    status: str
+    ended: int
+    params: dict[str, str]
+    metrics: list[tuple[str, float, int]]
+    data_set: DataSet | None
+    files: list[Path]
+
+
+def contents_of(record: Record, folder: Path) -> Contents:
+    # A skipped cell has no fits, so its failure rate would only make it look like a failure.
+    points = [(name, value, 0) for name, value in record.metrics.items() if record.status != "skipped"]
     points += [*_regional(folder / "metrics.csv", record), *_traces(folder / "losses.csv")]
-    keys = _distinct_keys(name for name, _, _ in points)
+    keys, settings = distinct_keys(name for name, _, _ in points), run_settings(record)
+    return Contents(
+        status=_STATUSES.get(record.status, "FINISHED"),
+        ended=int(1000 * record.ended),
+        params={
+            key: shown(settings[name])[:_LONGEST_PARAMETER] for name, key in distinct_keys(settings).items()
+        },
+        metrics=[(keys[name], value, step) for name, value, step in points if not math.isnan(value)],
+        data_set=_data_set(record) if record.data_hash else None,
+        files=record.own_files(folder),
+    )
+
+
+def fill(client: Any, run: Any, contents: Contents) -> None:
+    """The run ends last, so one that is still running is known to be incomplete."""
+    from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param
+
+    run_id = run.info.run_id
     uploaded = {(key, m.step) for key in run.data.metrics for m in client.get_metric_history(run_id, key)}
-    settings = _settings(record)
     client.log_batch(
         run_id,
         metrics=[
-            Metric(keys[name], value, stamp, step)
-            for name, value, step in points
-            if not math.isnan(value) and (keys[name], step) not in uploaded
+            Metric(key, value, contents.ended, step)
+            for key, value, step in contents.metrics
+            if (key, step) not in uploaded
         ],
-        params=[
-            Param(key, shown(settings[name])[:_LONGEST_PARAMETER])
-            for name, key in _distinct_keys(settings).items()
-            if key not in run.data.params
-        ],
+        params=[Param(key, value) for key, value in contents.params.items() if key not in run.data.params],
     )
-    if record.data_hash and not (run.inputs and run.inputs.dataset_inputs):
-        client.log_inputs(run_id, [_data_set(record)])
-    upload(client, run, record.own_files(folder))
-    client.set_terminated(run_id, "FAILED" if record.status == "failed" else "FINISHED", stamp)
+    if contents.data_set and not (run.inputs and run.inputs.dataset_inputs):
+        client.log_inputs(run_id, [DatasetInput(Dataset(*contents.data_set), [InputTag(*INPUT_TAG)])])
+    upload(client, run, contents.files)
+    client.set_terminated(run_id, contents.status, contents.ended)
 
 
-def _data_set(record: Record) -> Any:
-    from mlflow.entities import Dataset, DatasetInput, InputTag
-
-    data = record.config["data"]
-    source: dict[str, Any]
+def _data_set(record: Record) -> DataSet:
+    data, short = record.config["data"], record.data_hash[:_DIGEST_LENGTH]
     if path := data.get("path"):
-        name, kind, source = Path(str(path)).name, "local", {"uri": str(path)}
-    else:
-        name, kind, source = data["name"], "code", {"tags": {"generator": data["name"]}}
-    described = Dataset(name, record.data_hash[:_DIGEST_LENGTH], kind, json.dumps(source))
-    return DatasetInput(described, [InputTag("mlflow.data.context", "training")])
+        return DataSet(Path(str(path)).name, short, "local", json.dumps({"uri": str(path)}))
+    return DataSet(data["name"], short, "code", json.dumps({"tags": {"generator": data["name"]}}))
 
 
 def _regional(path: Path, record: Record) -> Iterator[tuple[str, float, int]]:
@@ -88,7 +114,9 @@ def upload(client: Any, run: Any, files: Iterable[Path]) -> None:
 
 def shows_the_same_numbers(run: Any, record: Record, earlier: Record | None) -> bool:
     """Whether a cell that has run again, as after an upgrade, came out as its earlier run shows it."""
-    keys = _distinct_keys(record.metrics)
+    if record.status == "skipped":
+        return bool(run.data.tags.get("status") == "skipped")
+    keys = distinct_keys(record.metrics)
     # An optimiser stops a little short, which shows in the later digits of an error or a bias.
     tolerance = _SAME_SCORE if earlier and _has_the_same_estimates(record, earlier) else _SAME_ESTIMATE
     compared = [
@@ -112,7 +140,7 @@ def _has_the_same_estimates(record: Record, earlier: Record) -> bool:
     return bool(earlier.summary) and all(is_same(*item) for item in earlier.summary.items())
 
 
-def _settings(record: Record) -> dict[str, Any]:
+def run_settings(record: Record) -> dict[str, Any]:
     # Under `options`, what only one method has sorts after the keys that the interface offers first.
     own = f"options.{record.estimator}."
     settings = {re.sub(r"^estimator\.", own, key): value for key, value in record.settings.items()}
@@ -120,7 +148,7 @@ def _settings(record: Record) -> dict[str, Any]:
     return settings | {"lockdown.start": window[0], "lockdown.end": window[-1]}
 
 
-def _distinct_keys(names: Iterable[str]) -> dict[str, str]:
+def distinct_keys(names: Iterable[str]) -> dict[str, str]:
     """Per name a key that MLflow accepts. Names that would share one, as A/B and A&B, get a suffix."""
     sharing: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
@@ -142,8 +170,8 @@ def _traces(path: Path) -> Iterator[tuple[str, float, int]]:
         return
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file)
-    stride = math.ceil(len(rows) / _MOST_STEPS) or 1
-    for step in sorted({*range(0, len(rows), stride), len(rows) - 1} - {-1}):
-        for name, value in zip(header[1:], rows[step][1:], strict=True):
-            if value:
-                yield name if is_loss(name) else f"path.{name}", float(value), step
+    for column, name in enumerate(header[1:], 1):
+        points = [(float(row[column]), step) for step, row in enumerate(rows) if row[column]]
+        stride = math.ceil(len(points) / _MOST_STEPS) or 1
+        for value, step in dict.fromkeys([*points[::stride], *points[-1:]]):
+            yield name if is_loss(name) else f"path.{name}", value, step

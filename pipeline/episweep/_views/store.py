@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -101,17 +101,24 @@ def quieten_mlflow() -> None:
         logging.getLogger(library).setLevel(logging.ERROR)
 
 
+def store_lock(uri: str) -> AbstractContextManager[object]:
+    """An SQLite store has one user at a time."""
+    from filelock import FileLock
+
+    if database := database_of(uri):
+        database.parent.mkdir(parents=True, exist_ok=True)
+        return FileLock(f"{database}.lock")
+    return nullcontext()
+
+
 @contextmanager
 def opened(uri: str, experiment: str) -> Iterator[tuple[Any, str]]:
-    """A client and the experiment's id. An SQLite store has one user at a time."""
+    """A client and the experiment's id."""
     quieten_mlflow()
-    from filelock import FileLock
     from mlflow import MlflowClient
 
     database = database_of(uri)
-    if database:
-        database.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{database}.lock") if database else nullcontext():
+    with store_lock(uri):
         if database and database.exists():
             follow_store(database)
         elif database:

@@ -1,9 +1,12 @@
 """Progress while a study runs, and the table of estimates after it."""
 
+import datetime
 import io
+import math
 import sys
+import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,11 +16,16 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from episweep._results.folder import Folder
+from episweep._results.manifest import Manifest
 from episweep._results.record import CellName, Record, describe_cells, regional_names
 from episweep._text import printable
-from episweep._views.backtests import Backtest, backtests
+from episweep._views.backtests import backtests
 from episweep._views.digest import MOST_DETAILED_CELLS, Line, digest_of
 from episweep._views.digits import estimate, interval, number, with_interval
+from episweep._views.report.standings import scenarios_of
+from episweep._views.story import story_of
+from episweep._views.terminal_rankings import backtest_table, ranking_table
 
 _MOST_CELLS = 40
 _MOST_LINES = 14  # In each section.
@@ -48,8 +56,11 @@ class Reporter:
         pass
 
     @contextmanager
-    def running(self, cells: int, fits: int) -> Iterator[None]:
+    def running(self, names: Mapping[str, str], fits: int) -> Iterator[None]:
         yield
+
+    def started(self, cell: str) -> None:
+        pass
 
     def fitted(self, count: int = 1) -> None:
         pass
@@ -57,7 +68,7 @@ class Reporter:
     def finished(self, record: Record) -> None:
         pass
 
-    def summarise(self, records: list[Record], tuning: str = "") -> None:
+    def summarise(self, records: list[Record], folder: Folder) -> None:
         pass
 
 
@@ -72,33 +83,50 @@ class TerminalReporter(Reporter):
         print(printable(message), file=sys.stderr)
 
     @contextmanager
-    def running(self, cells: int, fits: int) -> Iterator[None]:
-        columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+    def running(self, names: Mapping[str, str], fits: int) -> Iterator[None]:
+        """`names` has each cell's method and settings, by its id."""
+        columns = (
+            *(TextColumn("{task.description}"), BarColumn(bar_width=20), TaskProgressColumn()),
+            *(TimeRemainingColumn(), TextColumn("left  {task.fields[cell]}", markup=False)),
+        )
         self._bar = Progress(
             *columns, console=console(sys.stderr), transient=True, disable=not sys.stderr.isatty()
         )
-        self._cells, self._done = cells, 0
-        self._task = self._bar.add_task(f"0/{cells} cells", total=fits)
+        self._names, self._done = names, 0
+        self._fits, self._fitted, self._began = fits, 0, time.monotonic()
+        self._task = self._bar.add_task(f"0/{len(names)} cells", total=fits, cell="")
         with self._bar:
             yield
 
+    def started(self, cell: str) -> None:
+        self._bar.update(self._task, cell=printable(self._names[cell]))
+
     def fitted(self, count: int = 1) -> None:
+        self._fitted += count
         if not self._bar.disable:
             self._bar.advance(self._task, count)
 
     def finished(self, record: Record) -> None:
         self._done += 1
-        self._bar.update(self._task, description=f"{self._done}/{self._cells} cells")
+        count = f"{self._done}/{len(self._names)}"
+        self._bar.update(self._task, description=f"{count} cells")
+        self.started(record.cell)
         if self._bar.disable and self._said is None:
-            self.note(f"[{self._done}/{self._cells}] {record.cell}: {record.status}")
+            self.note(f"[{count}] {self._names[record.cell]}: {record.status}{self._time_left()}")
 
-    def summarise(self, records: list[Record], tuning: str = "") -> None:
+    def _time_left(self) -> str:
+        if self._done == len(self._names) or not self._fitted:
+            return ""
+        seconds = (time.monotonic() - self._began) * max(self._fits / self._fitted - 1, 0)
+        return f", about {datetime.timedelta(seconds=math.ceil(seconds))} left"
+
+    def summarise(self, records: list[Record], folder: Folder) -> None:
         """A single cell comes here before it is drawn, and again after. Only new faults are then told."""
         messages = {message for record in records for message in record.messages}
         if self._said is None:
             if not self._bar.disable:
                 self._bar.stop()
-            print_summary(records, console(), tuning)
+            print_summary(records, console(), folder)
             sys.stdout.flush()
         for message in sorted(messages - self._said) if self._said is not None else ():
             self.warn(message)
@@ -112,7 +140,9 @@ def mixed_versions(records: list[Record]) -> str:
     return f"The cells were made by different versions of episweep: {counts}." if len(versions) > 1 else ""
 
 
-def print_summary(records: list[Record], out: Console, tuning: str = "") -> None:
+def print_summary(records: list[Record], out: Console, folder: Folder | None) -> None:
+    """It ends with the ranking. `folder` is None for cells that are no whole study."""
+
     def say(text: str, style: str | None = None) -> None:
         out.print(printable(text), style=style, soft_wrap=not out.is_terminal)
 
@@ -121,10 +151,12 @@ def print_summary(records: list[Record], out: Console, tuning: str = "") -> None
     brief = len(records) > MOST_DETAILED_CELLS
     ranked = backtests(records)
     apart = {record.cell for each in ranked for standing in each.standings for record in standing.cells}
+    contests = (
+        [each for each in scenarios_of(folder, records) if each.boards] if folder and records[1:] else []
+    )
+    if len(contests) > 1:  # Their estimates are in the report.
+        apart |= {entry.record.cell for each in contests for board in each.boards for entry in board.entries}
     listed = [record for record in records if record.cell not in apart and record.status != "skipped"]
-    for backtest in ranked:
-        say(f"\n{backtest.name}\n".rstrip("\n") + f"\nBacktest over {backtest.origins} origins", "bold")
-        out.print(_ranking(backtest))
     for record in listed[:_MOST_CELLS]:
         scenarios.setdefault(names[record.cell].scenario, []).append(record)
     for scenario, cells in scenarios.items():
@@ -152,8 +184,18 @@ def print_summary(records: list[Record], out: Console, tuning: str = "") -> None
             say(f"- {line.who}: {line.text}" if line.who else f"- {line.text}", style)
         if len(lines) > _MOST_LINES:
             say(f"- The report has {len(lines) - _MOST_LINES} more.")
-    if tuning:
-        say(f"\n{tuning}", "bold")
+    manifest = folder.manifest() if folder else Manifest()
+    if (story := story_of(manifest, records)) and not story.caveat:
+        say(f"\n{story.question}", "bold")
+        say(story.finding)
+    for backtest in ranked:
+        say(f"\n{backtest.name}\n".rstrip("\n") + f"\nBacktest over {backtest.origins} origins", "bold")
+        out.print(backtest_table(backtest))
+    if len(contests) > 1 or any(board.entries[1:] for each in contests for board in each.boards):
+        say("\nRanking", "bold")
+        out.print(ranking_table(contests))
+    if manifest.tuning:
+        say(f"\n{manifest.tuning}", "bold")
 
 
 def closing_lines(records: list[Record], path: Path) -> str:
@@ -206,22 +248,6 @@ def _table(cells: list[Record], names: dict[str, CellName], brief: bool, has_roo
     return table
 
 
-def _ranking(backtest: Backtest) -> Table:
-    caption = "Skill is the weighted interval score over that of no change; lower is better."
-    table = Table(
-        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, caption=caption, caption_justify="left"
-    )
-    for column in ("method", "skill", "on the log scale", "in the 95% interval", "targets"):
-        table.add_column(column, overflow="fold")
-    for each in backtest.standings:
-        covered = each.mean("forecast_coverage_95")
-        skills = number(each.skill(), 2), number(each.skill("wis_log"), 2)
-        table.add_row(
-            printable(each.method), *skills, "" if covered is None else f"{covered:.0%}", str(each.targets)
-        )
-    return table
-
-
 def _regions_table(record: Record, method: str) -> Table:
     names = regional_names(record.regions, [*record.config["fit"].get("pooled", []), *record.unknowns])
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
@@ -233,7 +259,7 @@ def _regions_table(record: Record, method: str) -> Table:
     return table
 
 
-def summary_text(records: list[Record], path: Path) -> str:
+def summary_text(records: list[Record], path: Path, folder: Folder | None) -> str:
     text = io.StringIO()
-    print_summary(records, console(text))
+    print_summary(records, console(text), folder)
     return (text.getvalue() + closing_lines(records, path)).strip("\n")

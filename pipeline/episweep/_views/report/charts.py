@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from episweep._problem.estimate import Drawing
-from episweep._results.record import Record
-from episweep._views.drawing import as_text, fixed_grid
+from episweep._results.record import CellName, Record
+from episweep._views.drawing import PALETTE, as_text, fixed_grid
 from episweep._views.report.ranking import Board, Entry
 
 Panel = Callable[[Any], object]
@@ -47,7 +47,7 @@ def _style(method: str, colour: str) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "mfc": "none", "mew": 1.5, "ms": 6, "label": as_text(method)}
 
 
-def _logarithmic(axis: Any, values: Sequence[float]) -> None:
+def logarithmic(axis: Any, values: Sequence[float]) -> None:
     """Makes the axis logarithmic if the values span enough to need it."""
     positive = [value for value in values if value > 0]
     if positive and max(positive) > _LOGARITHMIC_RATIO * min(positive):
@@ -72,8 +72,8 @@ def against_noise(boards: Mapping[float, Board], colours: Mapping[str, str], axe
         axes.plot(levels, means, lw=1, **_style(method, colours[method]))
         axes.vlines(levels, means - errors, means + errors, color=colours[method], lw=1)
     if min(boards) > 0:
-        _logarithmic(axes.xaxis, list(boards))
-    _logarithmic(axes.yaxis, [entry.mean for points in lines.values() for _, entry in points])
+        logarithmic(axes.xaxis, list(boards))
+    logarithmic(axes.yaxis, [entry.mean for points in lines.values() for _, entry in points])
     axes.set(xlabel="noise level", ylabel=MEASURES[next(iter(boards.values())).measure])
 
 
@@ -84,8 +84,8 @@ def against_time(entries: Sequence[Entry], measure: str, colours: Mapping[str, s
             (time, entry.mean) for time, entry in zip(seconds, entries, strict=True) if entry.method == method
         ]
         axes.plot(*np.transpose(points), ls="", **_style(method, colours[method]))
-    _logarithmic(axes.xaxis, seconds)
-    _logarithmic(axes.yaxis, [entry.mean for entry in entries])
+    logarithmic(axes.xaxis, seconds)
+    logarithmic(axes.yaxis, [entry.mean for entry in entries])
     axes.set(xlabel="seconds per fit", ylabel=MEASURES[measure])
 
 
@@ -123,3 +123,13 @@ def estimates(cells: Sequence[tuple[str, str, Record]], colours: Mapping[str, st
         axes.grid(axis="y", color="#eeeeee")
     panels[0].set_yticks(range(len(cells)), [as_text(label[:60]) for label, _, _ in cells])
     panels[0].set_ylim(len(cells) - 0.5, -0.5)
+
+
+def colours_of(records: list[Record], names: dict[str, CellName]) -> dict[str, str]:
+    """The colour of the estimator's own figures; its further variants take free ones."""
+    own = {names[record.cell].method: record.colour for record in records}
+    free = [colour for colour in PALETTE if colour not in own.values()]
+    colours: dict[str, str] = {}
+    for method, colour in own.items():
+        colours[method] = free.pop(0) if colour in colours.values() and free else colour
+    return colours

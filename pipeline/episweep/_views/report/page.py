@@ -3,7 +3,6 @@
 import base64
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -12,47 +11,32 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from episweep._files import replacing
 from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
-from episweep._results.record import CellName, Record, describe_cells, regional_names
-from episweep._results.tables import read_table, write_table
-from episweep._views.backtests import Backtest, backtests
+from episweep._results.performance import PERFORMANCE_COLUMNS, performance_rows
+from episweep._results.record import Record, describe_cells, regional_names
+from episweep._results.tables import read_table
+from episweep._views.backtests import backtests
+from episweep._views.design import design_of
 from episweep._views.digest import digest_of
-from episweep._views.digits import estimate, interval, number, with_interval
-from episweep._views.drawing import PALETTE, render
-from episweep._views.report import charts
+from episweep._views.digits import duration, estimate, interval, number, with_interval
+from episweep._views.drawing import render
+from episweep._views.report import charts, simulation_charts
 from episweep._views.report.forecast_charts import backtest_charts
-from episweep._views.report.ranking import LEAST_PAIRS, LEVEL, Board, leaderboard
+from episweep._views.report.ranking import LEAST_PAIRS, LEVEL, Board
+from episweep._views.report.standings import Rank, Scenario, ranking_rows, scenarios_of
 from episweep._views.report.window_map import window_maps
+from episweep._views.story import story_of
 from episweep._views.terminal import mixed_versions
 
-_MOST_PANELS = 36
+_MOST_PANELS, _MOST_FACETS = 36, 12
 _MOST_ESTIMATE_ROWS = 120
-
-
-@dataclass
-class Scenario:
-    name: str
-    methods: dict[str, Record] = field(default_factory=dict)
-    boards: list[Board] = field(default_factory=list)
-
-    @property
-    def fitted(self) -> dict[str, Record]:
-        return {method: record for method, record in self.methods.items() if record.status != "skipped"}
-
-    @property
-    def forecasts(self) -> list[tuple[str, Record]]:
-        scored = [(method, record) for method, record in self.methods.items() if "wis" in record.metrics]
-        return sorted(scored, key=lambda pair: pair[1].metrics["wis"])
 
 
 def write_report(folder: Folder) -> Path:
     manifest, records = folder.manifest(), folder.records()
     names = describe_cells(records)
     ranked_together = backtests(records)
-    apart = {
-        record.cell for each in ranked_together for standing in each.standings for record in standing.cells
-    }
-    scenarios = _scenarios(folder, [r for r in records if r.cell not in apart or r.status == "failed"], names)
-    colours = _colours(records, names)
+    scenarios = scenarios_of(folder, records)
+    colours = charts.colours_of(records, names)
     real = [
         scenario for scenario in scenarios if not any(board.measure == "error" for board in scenario.boards)
     ]
@@ -65,13 +49,20 @@ def write_report(folder: Folder) -> Path:
     maps = [render(drawing) for drawing in window_maps(records)[:_MOST_PANELS]]
     folder.replace_figures("lockdown_windows", maps)
 
-    _write_ranking(folder, scenarios, ranked_together)
+    folder.replace_table("ranking.csv", Rank._fields, list(ranking_rows(folder, scenarios, ranked_together)))
+    cells = [(folder.cell(record.cell), record) for record in records]
+    folder.replace_table("performance.csv", PERFORMANCE_COLUMNS, list(performance_rows(cells)))
+    is_simulation = any(scenario.boards for scenario in scenarios)
     page = (
         _environment()
         .get_template("report.html.jinja")
         .stream(
             manifest=manifest,
             records=records,
+            story=story_of(manifest, records),
+            design=design_of(records) if is_simulation else [],
+            loop_charts=list(map(render, simulation_charts.nested_loops(scenarios, colours))),
+            zip_charts=list(map(render, simulation_charts.zip_plots(folder, scenarios, 1)[:1])),
             digest=digest_of(records),
             digest_of=digest_of,
             versions=mixed_versions(records),
@@ -128,7 +119,7 @@ def _environment() -> Environment:
     environment.filters.update(
         number=_number,
         percent=_percent,
-        duration=_duration,
+        duration=duration,
         interval=interval,
         estimate=estimate,
         png=_data_uri,
@@ -138,56 +129,8 @@ def _environment() -> Environment:
     return environment
 
 
-def _write_ranking(folder: Folder, scenarios: list[Scenario], together: list[Backtest]) -> None:
-    orders: list[tuple[str, str, list[tuple[str, float | None]]]] = []
-    for backtest in together:
-        orders.append((backtest.name, "skill", [(each.method, each.skill()) for each in backtest.standings]))
-    for scenario in scenarios:
-        for board in scenario.boards:
-            orders.append((scenario.name, board.measure, [(e.method, e.mean) for e in board.compared]))
-        orders.append(
-            (scenario.name, "wis", [(method, r.metrics["wis"]) for method, r in scenario.forecasts])
-        )
-    rows = [
-        [name, measure, rank, method, _number(value)]
-        for name, measure, order in orders
-        for rank, (method, value) in enumerate(order, 1)
-    ]
-    folder.ranking.unlink(missing_ok=True)
-    if rows:
-        folder.ranking.parent.mkdir(exist_ok=True)
-        write_table(folder.ranking, ("scenario", "measure", "rank", "method", "value"), rows)
-
-
-def _scenarios(folder: Folder, records: list[Record], names: dict[str, CellName]) -> list[Scenario]:
-    scenarios: dict[str, Scenario] = {}
-    for record in records:
-        method, name = names[record.cell]
-        scenarios.setdefault(name, Scenario(name)).methods[method] = record
-    for scenario in scenarios.values():
-        metrics = [record.metrics for record in scenario.methods.values()]
-        wanted = {
-            "error": any("error" in each for each in metrics),
-            # Where every method has parameters to score, their curves would only say the same again.
-            "curve_error.Rt": any("curve_error.Rt" in each and "error" not in each for each in metrics),
-        }
-        boards = (leaderboard(folder, scenario.methods, measure) for measure, used in wanted.items() if used)
-        scenario.boards = [board for board in boards if board.entries]
-    return list(scenarios.values())
-
-
 def _has_estimates(scenario: Scenario) -> bool:
     return any(record.summary or any(record.regions.values()) for record in scenario.fitted.values())
-
-
-def _colours(records: list[Record], names: dict[str, CellName]) -> dict[str, str]:
-    """The colour of the estimator's own figures; its further variants take free ones."""
-    own = {names[record.cell].method: record.colour for record in records}
-    free = [colour for colour in PALETTE if colour not in own.values()]
-    colours: dict[str, str] = {}
-    for method, colour in own.items():
-        colours[method] = free.pop(0) if colour in colours.values() and free else colour
-    return colours
 
 
 def _panel_title(scenario: str, measure: str) -> str:
@@ -205,18 +148,19 @@ def _noise_charts(records: list[Record], scenarios: list[Scenario], colours: dic
     panels = [
         (_panel_title(name, measure), levels) for (name, measure), levels in groups.items() if len(levels) > 1
     ]
-    return charts.faceted(
-        {name: partial(charts.against_noise, levels, colours) for name, levels in panels[:_MOST_PANELS]}
-    )
+    if len(panels) > _MOST_FACETS:  # The nested-loop plot shows so many better.
+        return []
+    return charts.faceted({name: partial(charts.against_noise, levels, colours) for name, levels in panels})
 
 
 def _time_charts(scenarios: list[Scenario], colours: dict[str, str]) -> list[Drawing]:
     boards = [(scenario.name, board) for scenario in scenarios for board in scenario.boards]
+    contests = [pair for pair in boards if len(pair[1].compared) > 1]
     panels: dict[str, charts.Panel] = {
         _panel_title(name, board.measure): partial(
             charts.against_time, board.compared, board.measure, colours
         )
-        for name, board in [pair for pair in boards if len(pair[1].compared) > 1][:_MOST_PANELS]
+        for name, board in (contests if len(contests) <= _MOST_FACETS else [])
     }
     alone = [
         entry for _, board in boards if board.measure == boards[0][1].measure for entry in board.compared
@@ -273,9 +217,3 @@ def _percent(value: float | None) -> str:
     if value is None:
         return ""
     return "<1%" if 0 < value < 0.005 else f"{value:.0%}"
-
-
-def _duration(seconds: float | None) -> str:
-    if seconds is None:
-        return ""
-    return f"{1000 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"

@@ -1,6 +1,5 @@
 """Which method wins a scenario, and which cannot be told from it."""
 
-import csv
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._results.folder import Folder
+from episweep._results.performance import mean_of, scores_in
 from episweep._results.record import Record
 
 LEVEL = 0.01  # Strict, because a scenario holds many pairs.
@@ -32,13 +32,11 @@ class Entry:
 
     @property
     def mean(self) -> float:
-        finite = self.errors[np.isfinite(self.errors)]
-        return float(finite.mean()) if finite.size else math.nan
+        return mean_of(self.errors[np.isfinite(self.errors)]).value
 
     @property
     def uncertainty(self) -> float:
-        finite = self.errors[np.isfinite(self.errors)]
-        return float(finite.std(ddof=1) / math.sqrt(finite.size)) if finite.size > 1 else math.nan
+        return mean_of(self.errors[np.isfinite(self.errors)]).mcse
 
     def coverage(self, measure: str) -> float | None:
         return self.record.metrics.get("coverage" if measure == "error" else "curve_coverage.Rt")
@@ -63,11 +61,25 @@ class Board:
     def leaders(self) -> list[Entry]:
         """The best, and those that cannot be told from it."""
         working = [entry for entry in self.compared if math.isfinite(entry.median)]
-        return [
-            e
-            for e in working
-            if e is working[0] or self.verdicts.get((working[0].method, e.method)) in (0, -1)
-        ]
+        return [entry for entry in working if self._ties(working[0], entry)]
+
+    @property
+    def ranks(self) -> dict[str, int]:
+        """By method. Those that cannot be told from the best of the rest share its rank."""
+        ranks: dict[str, int] = {}
+        for head in self.compared:
+            if head.method not in ranks:
+                tied = [e.method for e in self.compared if e.method not in ranks and self._ties(head, e)]
+                ranks |= dict.fromkeys(tied, len(ranks) + 1)
+        return ranks
+
+    def _ties(self, first: Entry, second: Entry) -> bool:
+        if math.isfinite(first.median) != math.isfinite(second.median):
+            return False
+        if (verdict := self.verdicts.get((first.method, second.method))) is not None:
+            return verdict <= 0
+        count = min(first.errors.size, second.errors.size)  # Too few for the test: only the same answers tie.
+        return bool(np.allclose(first.errors[:count], second.errors[:count], _SAME, _NEGLIGIBLE))
 
     @property
     def overconfident(self) -> list[Entry]:
@@ -125,12 +137,10 @@ def _errors(folder: Folder, record: Record, measure: str) -> Array | None:
     fits, ok = sum(record.statuses.values()), record.statuses.get("ok", 0)
     if measure not in record.metrics:
         return np.full(fits, np.inf) if not ok and record.status != "skipped" else None
-    try:
-        with (folder.cell(record.cell) / "scores.csv").open(encoding="utf-8", newline="") as file:
-            cells = [row[measure] for row in csv.DictReader(file)]
-    except (OSError, KeyError):
+    scores = scores_in(folder.cell(record.cell)).get(measure)
+    if scores is None:
         return None
-    errors = np.array([float(cell) if cell else np.inf for cell in cells])
+    errors = np.where(np.isnan(scores), np.inf, scores)
     # A metric may stop after the first replicates; those beyond were not scored, and did not fail.
     return (
         errors if np.isfinite(errors).sum() == ok else errors[: np.flatnonzero(np.isfinite(errors))[-1] + 1]

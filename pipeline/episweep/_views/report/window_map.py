@@ -60,7 +60,8 @@ def _draw(title: str, records: list[Record], figure: Any) -> None:
     ):
         image = panel.imshow(shade, origin="lower", aspect="auto", cmap="viridis_r", norm=norm)
         panel.set(title=name, xlabel="start of the window")
-        panel.set_xticks(range(starts.size), [f"{value:g}" for value in starts])
+        labelled = range(0, starts.size, -(-starts.size // _MOST_LABELLED_COLUMNS))
+        panel.set_xticks(labelled, [f"{starts[column]:g}" for column in labelled])
         panel.set_yticks(range(lengths.size), [f"{value:g}" for value in lengths])
         for record, row, column in zip(records, rows, columns, strict=True):
             if not np.isnan(table[row, column]) and starts.size <= _MOST_LABELLED_COLUMNS:
