@@ -12,7 +12,6 @@ from hypothesis import settings
 import episweep
 from episweep._cli import main
 from episweep._config import registry as registry_module
-from episweep._views import store
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -22,21 +21,6 @@ gc.set_threshold(50_000)  # As the command does: the libraries' many objects mak
 def pytest_collection_modifyitems(items):
     if seed := os.environ.get("EPISWEEP_TEST_SHUFFLE"):
         random.Random(seed).shuffle(items)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def one_migration(tmp_path_factory):
-    """A new MLflow store takes seconds to build, so within this process the first is copied."""
-    template, create = tmp_path_factory.mktemp("store") / "mlflow.db", store._create
-
-    def copy(database):
-        if not template.exists():
-            create(template)
-        shutil.copy(template, database)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(store, "_create", copy)
-        yield
 
 
 @pytest.fixture(autouse=True)

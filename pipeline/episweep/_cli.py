@@ -233,7 +233,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # Looking for cycles among the libraries' objects would take a tenth of a short run.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with forgiving_streams():
-        return _dispatch(arguments)
+        status = _dispatch(arguments)
+    if argv is None:
+        gc.freeze()  # And so it would once more, as Python ends.
+    return status
 
 
 def _dispatch(arguments: Sequence[str]) -> int:

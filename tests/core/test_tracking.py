@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import pytest
 
 from episweep import Estimate, Estimator, Study
-from episweep._views import sqlite_runs
+from episweep._views import sqlite_client
 from episweep._views.store import opened, tracking_uri
 from helpers import COMMAND, mlflow_runs
 
@@ -146,7 +146,7 @@ def test_each_region_of_a_joint_fit_has_its_metrics(cli):
 def test_runs_written_in_one_transaction_read_as_those_of_mlflows_client(cli, monkeypatch):
     windows = ("-m", "experiment=lockdown", "estimator=gauss_newton,ols", "figures=sketch", "replicates=2")
     cli(*windows, "tracking.uri=direct/mlflow.db", "output=out")
-    monkeypatch.setitem(sqlite_runs._COLUMNS, "tags", "key value run_uuid of_a_later_mlflow")
+    monkeypatch.setitem(sqlite_client._COLUMNS, "tags", "key value run_uuid of_a_later_mlflow")
     assert cli("sync", "out", "--uri", "client/mlflow.db")[0] == 0
 
     def contents(store):

@@ -11,7 +11,7 @@ from episweep._arrays import TINY, Array
 from episweep._problem.estimate import Curve, Estimate
 from episweep._problem.problem import Problem
 from episweep.surveillance._predict import gives_every_unknown, own_curve
-from episweep.surveillance._scatter import like_the_residuals, scatter_of
+from episweep.surveillance._scatter import prediction_interval, scatter_of
 
 _ERRORS_IN_A_BAND = 1.96
 _SAMPLES, _MOST_NUMBERS = (200, 2000), 200_000
@@ -68,9 +68,11 @@ def predictive_bands(problem: Problem, estimate: Estimate, fits_a_model: bool) -
         known = np.isfinite(fitted)
         if known.sum() <= 1:
             continue
-        noise = estimate.noise.get(name) or like_the_residuals(observed, fitted, len(problem.unknowns))
-        means = _possible_means(np.where(known, fitted, 0.0), lower, upper, rng)
-        low, high = np.quantile(noise(means, rng), [0.025, 0.975], axis=0, method="inverted_cdf")
+        if noise := estimate.noise.get(name):
+            means = _possible_means(np.where(known, fitted, 0.0), lower, upper, rng)
+            low, high = np.quantile(noise(means, rng), [0.025, 0.975], axis=0, method="inverted_cdf")
+        else:
+            low, high = prediction_interval(observed, fitted, lower, upper, len(problem.unknowns))
         bands[name] = Band(*(part[known] for part in (times, observed, fitted, low, high)))
     return bands
 
@@ -101,11 +103,9 @@ def _at(times: Array, curve: Curve, part: Array | None) -> Array:
 def _possible_means(fitted: Array, lower: Array, upper: Array, rng: np.random.Generator) -> Array:
     """(samples, rows), normal on either side of the fit with the reach of its own band there."""
     shifts = rng.standard_normal((int(np.clip(_MOST_NUMBERS // fitted.size, *_SAMPLES)), 1))
-    reaches = np.nan_to_num([fitted - lower, upper - fitted], posinf=0.0) / _ERRORS_IN_A_BAND
-    means: Array = reaches[(shifts[:, 0] > 0).astype(int)]
-    means *= shifts  # In place: in a large grid, these arrays take longer than the fits.
-    means += fitted
-    return np.asarray(np.maximum(means, np.where(np.fmin(lower, fitted) >= 0, 0.0, -np.inf), out=means))
+    reach = np.nan_to_num(np.where(shifts > 0, upper - fitted, fitted - lower), posinf=0.0)
+    means = fitted + shifts * reach / _ERRORS_IN_A_BAND
+    return np.asarray(np.where(np.fmin(lower, fitted) >= 0, np.maximum(means, 0.0), means))
 
 
 def _misses(name: str, times: Array, observed: Array, fitted: Array) -> list[tuple[float, Miss]]:

@@ -33,6 +33,7 @@ from episweep._views.pairs import draw_pairs
 from episweep._views.regional_figures import forest, multiples, regional_residuals
 from episweep._views.sketch import sketch
 
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 _LIBRARIES = ("episweep", "numpy", "scipy", "numba", "sympy", "torch", "emcee", "pandas", "hydra-core")
 
 
@@ -170,8 +171,12 @@ def _write_common(
     write_table(folder / "metrics.csv", COLUMNS["metrics"], metrics)
     write_table(folder / "series.csv", columns_of("series", is_joint=bool(record.regions)), series)
     with replacing(folder / "config.yaml") as file:
-        yaml.safe_dump(
-            json.loads(json.dumps(cell.config, default=str)), file, sort_keys=False, allow_unicode=True
+        yaml.dump(
+            json.loads(json.dumps(cell.config, default=str)),
+            file,
+            _DUMPER,
+            sort_keys=False,
+            allow_unicode=True,
         )
     if faults:
         with replacing(folder / "errors.txt") as file:

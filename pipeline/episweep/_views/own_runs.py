@@ -10,6 +10,7 @@ from episweep._errors import ConfigError
 from episweep._files import digest
 from episweep._results.folder import Folder
 from episweep._views.relocation import OUTPUT_TAG, STUDY_TAG
+from episweep._views.sqlite_client import SqliteClient
 
 KEY_TAG, _HOST_TAG = "episweep.key", "episweep.host"
 _PAGE = 500
@@ -59,6 +60,9 @@ def _holds(path: str, study: str) -> bool:
 def _runs_of(client: Any, experiment_id: str, study: str) -> Iterator[Any]:
     if not re.fullmatch(r"\w+", study):
         raise ValueError("the manifest's study id has been altered")
+    if isinstance(client, SqliteClient):
+        yield from client.runs_tagged(experiment_id, STUDY_TAG, study)
+        return
     token = None
     while True:
         page = client.search_runs(

@@ -15,6 +15,7 @@ from episweep._problem.estimate import is_loss
 from episweep._results.record import Record, shown
 from episweep._views.relocation import local_path
 
+NAME_TAG = "mlflow.runName"
 INPUT_TAG = ("mlflow.data.context", "training")
 # MLflow draws a cross for FAILED and KILLED, and a tick for FINISHED. SCHEDULED, a clock, is neither.
 _STATUSES = {"failed": "FAILED", "skipped": "SCHEDULED"}
@@ -63,11 +64,11 @@ def contents_of(record: Record, folder: Path) -> Contents:
     )
 
 
-def fill(client: Any, run: Any, contents: Contents) -> None:
+def fill(client: Any, run_id: str, contents: Contents) -> None:
     """The run ends last, so one that is still running is known to be incomplete."""
     from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param
 
-    run_id = run.info.run_id
+    run = client.get_run(run_id)
     uploaded = {(key, m.step) for key in run.data.metrics for m in client.get_metric_history(run_id, key)}
     client.log_batch(
         run_id,

@@ -3,18 +3,23 @@
 import logging
 import os
 import re
+import shutil
+import sqlite3
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from functools import partial
+from importlib import metadata
 from itertools import count
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from episweep._errors import ConfigError
-from episweep._files import PARTIAL
+from episweep._files import PARTIAL, cache_folder
 from episweep._results.manifest import address_entries
 from episweep._secrets import redacted
 from episweep._views.relocation import ARTIFACTS, follow_store
+from episweep._views.sqlite_client import SqliteClient
 
 _SQLITE = "sqlite:///"
 _SERVER_WITHOUT_SCHEME = re.compile(
@@ -112,33 +117,37 @@ def store_lock(uri: str) -> AbstractContextManager[object]:
 
 
 @contextmanager
-def opened(uri: str, experiment: str) -> Iterator[tuple[Any, str]]:
-    """A client and the experiment's id."""
+def opened(uri: str, experiment: str, is_direct: bool = False) -> Iterator[tuple[Any, str]]:
+    """A client and the experiment's id. `is_direct` prefers a `SqliteClient` to MLflow's."""
     quieten_mlflow()
-    from mlflow import MlflowClient
-
     database = database_of(uri)
     with store_lock(uri):
         if database and database.exists():
             follow_store(database)
         elif database:
             _create(database)
-        client = MlflowClient(uri)
+        direct = SqliteClient(database, partial(mlflow_client, uri)) if database and is_direct else None
+        client = direct if direct and direct.knows_the_tables else mlflow_client(uri)
         artifacts = (database.parent / ARTIFACTS).as_uri() if database else None
         yield client, _live_experiment(client, experiment, artifacts)
 
 
+def mlflow_client(uri: str) -> Any:
+    quieten_mlflow()
+    from mlflow import MlflowClient
+
+    return MlflowClient(uri)
+
+
 def _live_experiment(client: Any, name: str, artifacts: str | None) -> str:
     """A deleted experiment keeps its name, and restoring it would restore its runs. NAME-2 succeeds it."""
-    from mlflow.exceptions import MlflowException
-
     for number in count(1):
         candidate = name if number == 1 else f"{name}-{number}"
         if client.get_experiment_by_name(candidate) is None:
             try:
                 client.create_experiment(candidate, artifacts)
-            except MlflowException as error:
-                if error.error_code != "RESOURCE_ALREADY_EXISTS":  # Another process got to a server first.
+            except Exception:
+                if client.get_experiment_by_name(candidate) is None:  # Else another process got there first.
                     raise
         found = client.get_experiment_by_name(candidate)
         if found.lifecycle_stage != "deleted":
@@ -147,12 +156,24 @@ def _live_experiment(client: Any, name: str, artifacts: str | None) -> str:
 
 
 def _create(database: Path) -> None:
-    """Build the schema under another name: a store that is killed halfway through never opens again."""
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
+    """A copy of an empty store, as MLflow's migrations take seconds. It gets its name once it is whole."""
+    empty = cache_folder() / f"mlflow-{metadata.version('mlflow')}.db"
     for leftover in database.parent.glob(f".*{PARTIAL}*"):
         if leftover.name.startswith(f".{database.name}."):
             leftover.unlink()
-    partial = database.with_name(f".{database.name}.{os.urandom(4).hex()}{PARTIAL}")
-    SqlAlchemyStore(_SQLITE + partial.as_posix(), (database.parent / ARTIFACTS).as_uri()).engine.dispose()
-    partial.replace(database)
+    scratch = database.with_name(f".{database.name}.{os.urandom(4).hex()}{PARTIAL}")
+    artifacts = (database.parent / ARTIFACTS).as_uri()
+    try:
+        shutil.copyfile(empty, scratch)
+        with closing(sqlite3.connect(scratch)) as tables, tables:
+            tables.execute(
+                "UPDATE experiments SET artifact_location = ? || '/' || experiment_id", (artifacts,)
+            )
+    except (OSError, sqlite3.Error):  # There is none yet, or it is damaged.
+        from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+        scratch.unlink(missing_ok=True)
+        SqlAlchemyStore(_SQLITE + scratch.as_posix(), artifacts).engine.dispose()
+        with suppress(OSError):
+            Path(shutil.copyfile(scratch, empty.with_name(scratch.name))).replace(empty)
+    scratch.replace(database)

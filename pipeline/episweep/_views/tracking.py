@@ -19,13 +19,14 @@ from episweep._secrets import redacted, scrubbed
 from episweep._text import printable
 from episweep._views.backtests import backtests
 from episweep._views.own_runs import KEY_TAG, own_runs, ownership_tags
+from episweep._views.relocation import local_path
 from episweep._views.report.standings import Rank, ranking_lines, ranking_rows, scenarios_of
-from episweep._views.run_contents import contents_of, fill, shows_the_same_numbers, upload
+from episweep._views.run_contents import NAME_TAG, contents_of, fill, shows_the_same_numbers, upload
 from episweep._views.saved_view import save_view
-from episweep._views.sqlite_runs import SqliteRuns
-from episweep._views.store import database_of, opened, store_lock
+from episweep._views.sqlite_client import SqliteClient
+from episweep._views.store import opened, store_lock
 
-_CONTENT_TAG, _PARENT_TAG, _NAME_TAG = "episweep.content", "mlflow.parentRunId", "mlflow.runName"
+_CONTENT_TAG, _PARENT_TAG = "episweep.content", "mlflow.parentRunId"
 _DESCRIPTION_TAG = "mlflow.note.content"
 _PARENT_KEY = "sweep"
 # MLflow's limits.
@@ -42,10 +43,10 @@ def _study_lock(folder: Folder) -> AbstractContextManager[object]:
 def try_sync(folder: Folder, uri: str, experiment: str, warn: Callable[[str], None]) -> str | None:
     """What went wrong, or None."""
     try:
-        with _study_lock(folder), opened(uri, experiment) as (client, experiment_id):
+        with _study_lock(folder), opened(uri, experiment, is_direct=True) as (client, experiment_id):
             if (used := client.get_experiment(experiment_id).name) != experiment:
                 warn(f"The MLflow experiment '{experiment}' has been deleted, so the runs go to '{used}'.")
-            _Upload(client, uri, experiment_id, folder).run()
+            _Upload(client, experiment_id, folder).run()
     except Exception as error:  # MLflow passes on whatever its stores and transports raise.
         text = " ".join(scrubbed(str(error), [uri]).split())
         is_silent = "Max retries" in text or "timed out" in text
@@ -73,8 +74,11 @@ class LiveTracking:
         if self._upload is None:
             with self._until_a_fault():
                 self._lock = _study_lock(self._folder)
-                with self._lock, opened(self._uri, self._experiment) as (client, experiment_id):
-                    self._upload = _Upload(client, self._uri, experiment_id, self._folder)
+                with (
+                    self._lock,
+                    opened(self._uri, self._experiment, is_direct=True) as (client, experiment_id),
+                ):
+                    self._upload = _Upload(client, experiment_id, self._folder)
                     self._upload.begin(everything)
 
     def add(self, record: Record) -> None:
@@ -110,7 +114,7 @@ def _name_tags(records: list[Record], manifest: Manifest) -> dict[str, dict[str,
             values,
         ]
         name = " ".join(filter(None, parts)) if len(places) > 1 else f"{method} | {manifest.name}"
-        tags[cell] = {_NAME_TAG: name[:_LONGEST_NAME], "method": method, "scenario": scenario}
+        tags[cell] = {NAME_TAG: name[:_LONGEST_NAME], "method": method, "scenario": scenario}
     return tags
 
 
@@ -119,13 +123,13 @@ def _key(record: Record) -> str:
 
 
 class _Upload:
-    def __init__(self, client: Any, uri: str, experiment_id: str, folder: Folder) -> None:
+    def __init__(self, client: Any, experiment_id: str, folder: Folder) -> None:
         self._client, self._experiment_id, self._folder = client, experiment_id, folder
         self._manifest, self._records = folder.manifest(), folder.records()
         self._runs: dict[str, Any] = {}
         self._parent_id: str | None = None
-        database, artifacts = database_of(uri), client.get_experiment(experiment_id).artifact_location
-        self._direct = SqliteRuns(database, experiment_id, artifacts) if database else None
+        artifacts = client.get_experiment(experiment_id).artifact_location
+        self._adds_whole_runs = isinstance(client, SqliteClient) and bool(local_path(artifacts))
 
     def run(self) -> None:
         self._match_runs()
@@ -172,13 +176,16 @@ class _Upload:
         if self._parent_id:
             tags[_PARENT_TAG] = self._parent_id
         key, contents = _key(record), partial(contents_of, record, self._folder.cell(record.cell))
-        if key not in self._runs and self._direct and self._direct.is_usable:
-            return self._direct.add(
-                tags[_NAME_TAG], int(1000 * record.began), self._owned(key, tags), contents()
+        if key not in self._runs and self._adds_whole_runs:
+            began, tags = int(1000 * record.began), self._owned(key, tags)
+            return str(
+                self._client.create_run(
+                    self._experiment_id, began, tags, tags[NAME_TAG], contents()
+                ).info.run_id
             )
         run = self._ensure(key, record.began, tags)
         if run.info.status == "RUNNING":
-            fill(self._client, run, contents())
+            fill(self._client, run.info.run_id, contents())
         return str(run.info.run_id)
 
     def _match_runs(self) -> None:
@@ -198,9 +205,9 @@ class _Upload:
             elif (
                 record
                 and _key(record) not in self._runs
-                and shows_the_same_numbers(run, record, superseded.get(key))
+                and shows_the_same_numbers(self._client.get_run(run.info.run_id), record, superseded.get(key))
             ):
-                fill(self._client, run, contents_of(record, self._folder.cell(record.cell)))
+                fill(self._client, run.info.run_id, contents_of(record, self._folder.cell(record.cell)))
                 self._runs[_key(record)] = run
             elif record or key in wanted or key in superseded:
                 if run.info.status == "RUNNING":
@@ -209,7 +216,11 @@ class _Upload:
 
     def _succeeds(self, record: Record, earlier: Record, run: Any) -> bool:
         is_alike = record.config | {"data": record.data_hash} == earlier.config | {"data": earlier.data_hash}
-        return is_alike and _key(record) not in self._runs and shows_the_same_numbers(run, record, earlier)
+        return (
+            is_alike
+            and _key(record) not in self._runs
+            and shows_the_same_numbers(self._client.get_run(run.info.run_id), record, earlier)
+        )
 
     def _owned(self, key: str, tags: dict[str, str]) -> dict[str, str]:
         tags = {name: value[:_LONGEST_TAG] for name, value in tags.items()}
@@ -218,7 +229,7 @@ class _Upload:
     def _ensure(self, key: str, began: float, tags: dict[str, str]) -> Any:
         tags = self._owned(key, tags)
         if key not in self._runs:
-            return self._client.create_run(self._experiment_id, int(1000 * began), tags, tags[_NAME_TAG])
+            return self._client.create_run(self._experiment_id, int(1000 * began), tags, tags[NAME_TAG])
         self._tag(self._runs[key], tags)
         return self._runs[key]
 
@@ -233,7 +244,7 @@ class _Upload:
         if not is_needed and _PARENT_KEY not in self._runs:
             return None
         tags = {
-            _NAME_TAG: f"{manifest.name} ({len(manifest.cells)} cells)",
+            NAME_TAG: f"{manifest.name} ({len(manifest.cells)} cells)",
             "kind": "sweep",
             "command": manifest.commands[-1],
             "tuning": manifest.tuning,

@@ -8,7 +8,7 @@ from episweep._errors import ConfigError
 from episweep._secrets import redacted, scrubbed
 from episweep._views.relocation import follow_store
 from episweep._views.saved_view import comparison_page
-from episweep._views.store import database_of, is_server, quieten_mlflow, tracking_uri
+from episweep._views.store import database_of, is_server, mlflow_client, tracking_uri
 
 _LONGEST_REASON = 200
 
@@ -16,16 +16,9 @@ _LONGEST_REASON = 200
 def comparison_address(uri: str, study: str = "") -> str:
     """Of a server. One that does not answer gets its plain address."""
     try:
-        return redacted(uri).rstrip("/") + _page(uri, study)
+        return redacted(uri).rstrip("/") + comparison_page(mlflow_client(uri), study)
     except Exception:  # MLflow passes on whatever its transports raise.
         return redacted(uri)
-
-
-def _page(uri: str, study: str) -> str:
-    quieten_mlflow()
-    from mlflow import MlflowClient
-
-    return comparison_page(MlflowClient(uri), study)
 
 
 def serve(configured: str | None, port: int, study: str = "") -> None:
@@ -45,7 +38,7 @@ def serve(configured: str | None, port: int, study: str = "") -> None:
     if database:
         follow_store(database)
     try:
-        page = _page(uri, study)
+        page = comparison_page(mlflow_client(uri), study)
     except Exception as error:
         reason = " ".join(scrubbed(str(error), [uri]).split())[:_LONGEST_REASON]
         raise ConfigError(f"MLflow cannot open {redacted(uri)}: {reason}. Check --uri.") from None

@@ -6,6 +6,7 @@ import numpy as np
 
 from episweep._arrays import TINY, Array
 from episweep._problem.estimate import Noise
+from episweep._problem.uncertainty import quantile
 
 _POWERS = (0, 1, 2)  # Of the fitted value, to which a variance may be proportional.
 _NEAR_ZERO = 0.002  # Of the peak. Below it, the scatter shrinks no further.
@@ -21,9 +22,6 @@ def scatter_of(observed: Array, fitted: Array) -> Callable[[Array], Array]:
         return np.asarray(own * np.nanmean(squares / known) + TINY)
 
     likeliest = min(_POWERS, key=lambda power: float(np.nansum(np.log(variances(fitted, power)))))
-    if not likeliest:
-        constant = np.sqrt(variances(np.zeros(1), 0))
-        return lambda means: np.broadcast_to(constant, means.shape)
     return lambda means: np.sqrt(variances(means, likeliest))
 
 
@@ -32,9 +30,20 @@ def like_the_residuals(observed: Array, fitted: Array, unknowns: int) -> Noise:
     floor = 0.0 if observed.min() >= 0 else -np.inf
 
     def add_noise(means: Array, rng: np.random.Generator) -> Array:
-        values = rng.standard_t(dof, means.shape)
-        values *= np.sqrt(observed.size / dof) * np.fmax(scatter(means), 0.0)  # Which turns NaN into 0.
-        values += means
-        return np.asarray(np.maximum(values, floor, out=values))
+        errors = np.sqrt(observed.size / dof) * rng.standard_t(dof, means.shape)
+        return np.asarray(np.maximum(means + np.nan_to_num(scatter(means)) * errors, floor))
 
     return add_noise
+
+
+def prediction_interval(
+    observed: Array, fitted: Array, lower: Array, upper: Array, unknowns: int
+) -> tuple[Array, Array]:
+    """The 95% interval of least squares for a new value.
+
+    `lower` and `upper` bound the fit itself, or are NaN.
+    """
+    dof = max(observed.size - unknowns, 1)
+    noise = quantile(dof) * np.sqrt(observed.size / dof) * scatter_of(observed, fitted)(fitted)
+    below, above = np.hypot(noise, np.nan_to_num([fitted - lower, upper - fitted], posinf=0.0))
+    return np.maximum(fitted - below, 0.0 if observed.min() >= 0 else -np.inf), fitted + above
