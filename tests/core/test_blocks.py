@@ -25,7 +25,7 @@ def assert_same_tables(first, second):
 
 def in_rounds(*overrides):
     """As a launcher would run it, but in this process. Returns the tasks of each round."""
-    plan = make_plan([*overrides, "hydra/launcher=joblib", "hydra.launcher.n_jobs=4"], False)
+    plan = make_plan([*overrides, "hydra/launcher=joblib", "hydra.launcher.n_jobs=40"], False)
     done, seen = set(), []
 
     def finished(task):
@@ -94,8 +94,8 @@ def counter(install, monkeypatch):
 def test_a_long_cell_splits_by_the_time_that_its_fits_take(counter):
     fitted, _ = counter
     study, (first, middle, last) = in_rounds(*QUICK, "estimator=counter", "replicates=200", "output=out")
-    assert (len(first), len(middle), len(last)) == (1, 50, 1)
-    assert len(fitted) <= 202  # The first is fitted again, for its figures.
+    assert (len(first), len(middle), len(last)) == (1, 198, 1)
+    assert len(fitted) == 201  # The first is fitted again, for its figures.
     assert study.results.query("parameter == 'beta'").estimate.nunique() == 200
 
 
