@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from episweep import Study
+from episweep._runner.blocks import Task
 from episweep._runner.orders import Orders
 from helpers import COMMAND, cell, comparable, write_plugin
 
@@ -85,8 +86,8 @@ def test_ctrl_c_leaves_no_worker_of_submitit_local(tmp_path, monkeypatch):
 def test_a_worker_gets_the_whole_cell_unless_its_order_is_withdrawn(tmp_path):
     sent, orders = cell(), Orders(tmp_path)
     sent.model_file = "mine.yaml"
-    orders.write([sent])
-    received = orders.take(sent.id)
+    orders.write([Task(sent)])
+    received = orders.take(sent.id).cell
     assert (received.fingerprint, received.model_file) == (sent.fingerprint, "mine.yaml")
     orders.withdraw()
     assert orders.take(sent.id) is None

@@ -21,7 +21,7 @@ from episweep._views.backtests import backtests
 from episweep._views.design import NOMINAL_COVERAGE, design_of
 from episweep._views.drawing import render
 from episweep._views.report.simulation_charts import COLUMN, nested_loops, zip_plots
-from episweep._views.report.standings import Rank, ranking_rows, scenarios_of
+from episweep._views.report.standings import RANKING_COLUMNS, Rank, ranking_rows, scenarios_of
 
 _SHOWN = {
     "bias": "Bias",
@@ -67,7 +67,7 @@ def paper_files(folder: Folder, precision: float) -> dict[str, bytes]:
             (*PERFORMANCE_COLUMNS, "method", "scenario"), ([*row, *names[str(row[0])]] for row in long)
         ),
         "performance.tex": _performance_table(performance),
-        "ranking.csv": table_text(Rank._fields, ranking),
+        "ranking.csv": table_text(RANKING_COLUMNS, ranking),
         "ranking.tex": _ranking_table(ranking),
         "replicates.csv": table_text(
             ("scenario", "method", "parameter", "run", "for_bias", "for_coverage"), needs

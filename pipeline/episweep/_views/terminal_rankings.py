@@ -74,7 +74,7 @@ def _by_cell(scenario: str, board: Board) -> list[dict[str, str]]:
                 "covers": f"{coverage:.0%}" if coverage is not None and fits > 1 else "",
                 "fits ok": f"{ok}/{fits}" if ok < fits else "",
                 "per fit": duration(entry.record.metrics.get("seconds")),
-                "not identifiable": ", ".join(entry.record.undetermined),
+                "note": ", ".join(f"{name} (not identifiable)" for name in entry.record.undetermined),
             }
         )
     return rows

@@ -20,7 +20,7 @@ from episweep._text import printable
 from episweep._views.backtests import backtests
 from episweep._views.own_runs import KEY_TAG, own_runs, ownership_tags
 from episweep._views.relocation import local_path
-from episweep._views.report.standings import Rank, ranking_lines, ranking_rows, scenarios_of
+from episweep._views.report.standings import RANKING_COLUMNS, Rank, ranking_lines, ranking_rows, scenarios_of
 from episweep._views.run_contents import NAME_TAG, contents_of, fill, shows_the_same_numbers, upload
 from episweep._views.saved_view import save_view
 from episweep._views.sqlite_client import SqliteClient
@@ -259,7 +259,7 @@ class _Upload:
         files = [
             path for name in ("report.html", "metrics.csv") if (path := self._folder.path / name).exists()
         ]
-        tables = {"ranking.csv": Rank._fields, "performance.csv": PERFORMANCE_COLUMNS}
+        tables = {"ranking.csv": RANKING_COLUMNS, "performance.csv": PERFORMANCE_COLUMNS}
         files += [*self._folder.figures(), *filter(None, starmap(self._folder.own_table, tables.items()))]
         content = digest([[path.name for path in files], *map(_key, records)])
         if parent.data.tags.get(_CONTENT_TAG) == content and parent.info.status != "RUNNING":

@@ -22,7 +22,7 @@ from episweep._views.drawing import render
 from episweep._views.report import charts, simulation_charts
 from episweep._views.report.forecast_charts import backtest_charts
 from episweep._views.report.ranking import LEAST_PAIRS, LEVEL, Board
-from episweep._views.report.standings import Rank, Scenario, ranking_rows, scenarios_of
+from episweep._views.report.standings import RANKING_COLUMNS, Scenario, ranking_rows, scenarios_of
 from episweep._views.report.window_map import window_maps
 from episweep._views.story import story_of
 from episweep._views.terminal import mixed_versions
@@ -49,7 +49,9 @@ def write_report(folder: Folder) -> Path:
     maps = [render(drawing) for drawing in window_maps(records)[:_MOST_PANELS]]
     folder.replace_figures("lockdown_windows", maps)
 
-    folder.replace_table("ranking.csv", Rank._fields, list(ranking_rows(folder, scenarios, ranked_together)))
+    folder.replace_table(
+        "ranking.csv", RANKING_COLUMNS, list(ranking_rows(folder, scenarios, ranked_together))
+    )
     cells = [(folder.cell(record.cell), record) for record in records]
     folder.replace_table("performance.csv", PERFORMANCE_COLUMNS, list(performance_rows(cells)))
     is_simulation = any(scenario.boards for scenario in scenarios)

@@ -27,6 +27,9 @@ class Rank(NamedTuple):
     cell: str = ""
 
 
+RANKING_COLUMNS = tuple(Rank.__annotations__)
+
+
 @dataclass
 class Scenario:
     name: str
