@@ -2,8 +2,10 @@
 
 import dataclasses
 import datetime
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -100,9 +102,14 @@ class Observations:
 
     def date(self, time: float) -> str:
         """The ISO date of a time, or "" when there is no calendar."""
-        if self.origin is None or not np.isfinite(time):
+        if self.origin is None or not math.isfinite(time):
             return ""
-        return (self.origin + datetime.timedelta(days=int(np.floor(time + 0.5)))).isoformat()
+        return _iso_date(self.origin, math.floor(time + 0.5))
+
+
+@lru_cache(maxsize=8192)
+def _iso_date(origin: datetime.date, days: int) -> str:
+    return (origin + datetime.timedelta(days=days)).isoformat()
 
 
 def _columns(columns: Mapping[str, ArrayLike], shape: tuple[int, ...]) -> FrozenDict:

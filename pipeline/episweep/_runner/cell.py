@@ -248,14 +248,25 @@ class Cell:
 
 def _identifying(options: Any) -> dict[str, Any]:
     """A dataclass as a mapping. An option marked `added` is left out at its default, so that ids last."""
-    mapping = dataclasses.asdict(options)
+    mapping = {}
     for option in dataclasses.fields(options):
         value = getattr(options, option.name)
-        if option.metadata.get("added") and value == default_of(option):
-            del mapping[option.name]
-        elif dataclasses.is_dataclass(value):
-            mapping[option.name] = _identifying(value)
+        if not (option.metadata.get("added") and value == default_of(option)):
+            mapping[option.name] = _identifying(value) if dataclasses.is_dataclass(value) else _copied(value)
     return mapping
+
+
+def _copied(value: Any) -> Any:
+    """As `dataclasses.asdict` would, which takes three times as long."""
+    if isinstance(value, dict):
+        return {key: _copied(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_copied, value))
+    return (
+        dataclasses.asdict(value)
+        if dataclasses.is_dataclass(value) and not isinstance(value, type)
+        else value
+    )
 
 
 def _texts(value: Any) -> list[str]:

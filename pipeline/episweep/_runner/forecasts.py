@@ -69,7 +69,8 @@ def forecast_targets(cell: Cell, problem: Problem, fit: Fit) -> Iterator[Target]
             first = row if days is None else int(np.searchsorted(ends, ends[row] - days, side="right"))
             if days is not None and begins[first] > ends[row] - days:
                 continue  # The data begin within this sum.
-            values = np.quantile(paths[:, first - skipped : row + 1 - skipped].sum(axis=1), QUANTILE_LEVELS)
+            values = np.sort(paths[:, first - skipped : row + 1 - skipped].sum(axis=1))
+            values = np.interp(np.multiply(QUANTILE_LEVELS, count - 1), np.arange(count), values)
             where = [
                 cell.dataset.region,
                 name,

@@ -51,7 +51,8 @@ def run_and_store(
             else hooks.around_a_job(cell, staged, record, run_cell)
         ):
             try:
-                cell.check()
+                if not hasattr(cell, "unmet"):  # Else the plan has checked it, in this process.
+                    cell.check()
                 if isinstance(cell, JointCell):
                     scored = run_joint(cell, advance, blocks)
                 else:
@@ -66,6 +67,8 @@ def run_and_store(
                 write_cell(staged, cell, scored, record, firsts)
         record.ended = time.time()
         record.write(staged)
+    if isinstance(cell, JointCell):
+        cell.forget()
     if record.files is None:
         return None
     blocks.discard()

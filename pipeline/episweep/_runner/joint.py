@@ -68,6 +68,11 @@ class JointCell(Cell):
     def data_hash(self) -> str:
         return digest([(member.dataset.region, member.data_hash) for member in self.members])
 
+    def forget(self) -> None:
+        """Frees its regions' data, of which a long backtest would otherwise hold every origin's."""
+        for name in ("members", "dataset", "problem", "unmet"):
+            vars(self).pop(name, None)
+
     def check(self) -> None:
         for member in self.members:
             with _naming(member):

@@ -18,11 +18,12 @@ from episweep._config.registry import registry
 from episweep._config.settings import TrackingSettings
 from episweep._config.unheeded import is_tuning
 from episweep._errors import ConfigError
+from episweep._files import digest
 from episweep._results.folder import Folder
 from episweep._runner.cell import Cell
 from episweep._runner.guard import FAULTS
 from episweep._runner.hooks import Hooks
-from episweep._runner.joint import cells_of
+from episweep._runner.joint import JointCell, cells_of
 
 _MOST_FULLY_DRAWN = 24  # Cells.
 _KEEPS_THE_STUDY = re.compile(r"experiment|output|figures|block_size|tracking.*|hydra(?!.sweeper).*")
@@ -76,14 +77,15 @@ def make_plan(
             raise ConfigError("output and tracking cannot be swept: a study has one of each.")
         if cells.setdefault(cell.id, cell) is cell:
             cell.number = len(cells) - 1
-            try:
-                cell.check()
-            except ConfigError:
-                raise
-            except FAULTS:
-                pass  # A plugin's fault. It recurs when the cell runs, and is recorded then.
+    for cell in _to_check(cells.values()):
+        try:
+            cell.check()
+        except ConfigError:
+            raise
+        except FAULTS:
+            pass  # A plugin's fault. It recurs when the cell runs, and is recorded then.
     settings, composed = first
-    if all(hasattr(cell, "unmet") and cell.is_empty for cell in cells.values()):
+    if all(hasattr(cell, "unmet") and cell.is_empty for cell in _to_check(cells.values())):
         raise ConfigError("What is observed has no values in these rows. Check data.observe and data.region.")
     for cell in cells.values():
         is_large = cell.settings.figures == "auto" and len(cells) > _MOST_FULLY_DRAWN
@@ -108,6 +110,24 @@ def make_plan(
             "Slurm's sbatch is not on the PATH. Run this on a login node, or use hydra/launcher=joblib."
         )
     return plan
+
+
+def _to_check(cells: Iterable[Cell]) -> Iterator[Cell]:
+    """Of a backtest over regions, only the first and last origin: a check takes as long as a run."""
+    backtests: dict[str, list[Cell]] = {}
+    for cell in cells:
+        if isinstance(cell, JointCell) and cell.settings.forecast.origins and cell.settings.replicates == 1:
+            config = cell.config
+            rest = {
+                "data": config["data"] | {"as_of": None},
+                "forecast": config["forecast"] | {"origins": None},
+            }
+            backtests.setdefault(digest(config | rest), []).append(cell)
+        else:
+            yield cell
+    for origins in backtests.values():
+        origins.sort(key=lambda cell: (isinstance(origin := cell.settings.forecast.origins[0], str), origin))
+        yield from dict.fromkeys([origins[0], origins[-1]])
 
 
 def _about(about: About | None, overrides: Sequence[str]) -> dict[str, Any]:

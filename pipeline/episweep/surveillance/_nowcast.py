@@ -5,6 +5,7 @@ uncertainty is that of its own past nowcasts, each judged on what has come in si
 priors stands in.
 """
 
+from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,8 +27,9 @@ from episweep.surveillance._ladder import (
 )
 
 _PAST_NOWCASTS, _FEWEST_PAST, _LEAST_FOLLOW_UP = 70, 5, 7
-_LEAST_DOF = 4
+_LEAST_DOF, _LARGE_COUNT = 4, 1000.0
 _ROWS_FOR_THE_LADDER, _CASES_FOR_THE_LADDER = 20, 10.0  # Beyond twice the longest delay; and per row.
+_LADDERS_KEPT = 128
 _FEW_CORRECTIONS = 0.02  # Of the cases. The model with priors has no place for more.
 _UNEVEN = 0.2  # Of the shortest step between rows. Months differ by less.
 
@@ -63,7 +65,10 @@ class _ByLadder:
     """so_far, expected: for the last rows, what has been reported and what the final counts should be."""
 
     def __init__(self, triangle: Array, steps: Array) -> None:
-        self._ladder = ladder = Ladder(triangle, has_weekdays=bool((steps == 1).all()))
+        # The ladder's priors count cases, so rates and shares are put on the scale of large counts.
+        self._are_whole = not (triangle % 1 > 0).any()
+        self._unit = 1.0 if self._are_whole else float(np.nanmean(np.abs(triangle))) / _LARGE_COUNT
+        self._ladder = ladder = Ladder(triangle / self._unit, has_weekdays=bool((steps == 1).all()))
         self._is_uneven = _is_uneven(steps[-2 * ladder.open_rows :])
         self._only_grows = not (np.diff(triangle, axis=1) < 0).any()
         # Read from the triangle, so that counts which have been completed once are not completed again.
@@ -82,7 +87,7 @@ class _ByLadder:
             self._errors = errors[:, best]
         self.half_life = HALF_LIVES[best % len(HALF_LIVES)]
         self._additions = ladder.additions(0)[best].sum(axis=1)
-        self.expected: Array = np.maximum(self.so_far + self._additions, 0)
+        self.expected: Array = np.maximum(self.so_far + self._unit * self._additions, 0)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         if self._is_uneven:
@@ -101,7 +106,8 @@ class _ByLadder:
         mixes *= np.sqrt(dof / rng.chisquare(dof, (count, 1)))
         added = unstabilised(stabilised(self._additions) + mixes @ self._errors)
         added = np.maximum(added, 0) if self._only_grows else added
-        return np.asarray(np.maximum(np.round(np.nan_to_num(self.so_far) + added), 0))
+        final = np.maximum(np.nan_to_num(self.so_far) + self._unit * added, 0)
+        return np.asarray(np.round(final) if self._are_whole else final)
 
 
 Completion = _ByLadder | Hazards
@@ -134,8 +140,14 @@ def _completions(data: Observations, delay: Array | None, longest: int | None) -
             if may_grow or is_too_young:
                 found[name] = Hazards(recent, float(np.median(steps)) if steps.size else 1.0, delay, longest)
         elif last_age(triangle) < width - 1:
-            found[name] = _ByLadder(triangle, steps)
+            found[name] = _ladder_of(triangle.tobytes(), width, steps.tobytes())
     return found
+
+
+@lru_cache(maxsize=_LADDERS_KEPT)
+def _ladder_of(triangle: bytes, width: int, steps: bytes) -> _ByLadder:
+    """By content: the checks, the scores and each method meet the same reports in copies of the data."""
+    return _ByLadder(np.frombuffer(triangle).reshape(-1, width), np.frombuffer(steps))
 
 
 def _up_to_the_longest_delay(triangle: Array, longest: int | None) -> Array:

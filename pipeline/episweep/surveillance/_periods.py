@@ -139,5 +139,8 @@ def values_at(source: Observations | None, name: str, rows: Observations, are_co
     stops = np.maximum(np.searchsorted(periods[:, 1], wanted[:, 1] + _ROUNDING), firsts)
     covered = np.append(0, np.diff(periods)[:, 0].cumsum())
     is_filled = np.isclose(covered[stops] - covered[firsts], np.diff(wanted)[:, 0])
-    sums = [values[present][first:stop].sum() for first, stop in zip(firsts, stops, strict=True)]
+    counts = np.append(values[present], 0.0)
+    sums = np.where(stops > firsts, counts[firsts], 0.0)
+    for row in np.flatnonzero(stops > firsts + 1):
+        sums[row] = counts[firsts[row] : stops[row]].sum()
     return np.where(is_filled, sums, np.nan)

@@ -27,7 +27,8 @@ class ForecastScore(Metric):
         seen = outcome.problem.observations.times.size
         parts: list[dict[str, Array]] = []
         for fit in outcome.ok:
-            if not fit.estimate.forecast:
+            later = (fit.observations.values[name][seen:] for name in fit.estimate.forecast)
+            if not any(np.isfinite(values).any() for values in later):
                 continue
             # The forecast of no change goes on from the same usable counts as the methods do.
             past = dataclasses.replace(outcome.problem, observations=fit.observations.rows(np.arange(seen)))
@@ -70,7 +71,10 @@ class ForecastScore(Metric):
 
 def _scores(samples: Array, past: Array, actual: Array) -> dict[str, Array]:
     """Per row."""
-    quantiles, flat = np.quantile(samples, QUANTILE_LEVELS, axis=0), _no_change(past, actual.size)
+    quantiles, flat = (
+        np.quantile(np.sort(samples, axis=0), QUANTILE_LEVELS, axis=0),
+        _no_change(past, actual.size),
+    )
     middle = quantiles[len(QUANTILE_LEVELS) // 2]
     wis, spread = weighted_interval_score(quantiles, actual), weighted_interval_score(quantiles, middle)
 

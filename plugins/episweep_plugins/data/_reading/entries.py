@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from episweep_plugins.data._reading.dates import UnclearDate, looks_like_date, p
 from episweep_plugins.data._reading.filters import filtered_columns, kept_rows
 from episweep_plugins.data._reading.numbers import is_blank, parse_numbers
 from episweep_plugins.data._reading.options import FileOptions
+from episweep_plugins.data._reading.source import folded
 from episweep_plugins.data._reading.table import Column, Table, open_table
 
 TOTAL = re.compile(
@@ -67,6 +69,22 @@ class Entries:
     as_of: float = np.inf
     reported_early: tuple[float, ...] = ()  # The times that have a report before them.
     notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def by_region(self) -> dict[str, tuple[NDArray[np.intp], str]]:
+        """By a region's folded name: the indices of its entries, and its name as the file first spells it."""
+        assert self.regions is not None
+        spelt: dict[str, str] = {}
+        names = [spelt.setdefault(folded(text), text) for text in self.regions.texts]
+        numbers = {name: number for number, name in enumerate(spelt.values())}
+        codes = np.array([numbers[name] for name in names])[self.regions.codes[self.rows]]
+        groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes, minlength=len(spelt)).cumsum())
+        return {key: (own, name) for (key, name), own in zip(spelt.items(), groups, strict=False) if own.size}
+
+    @cached_property
+    def known_at(self) -> dict[object, "Entries"]:
+        """Those of its cuts by data.as_of that were used last, which all regions share."""
+        return {}
 
 
 def table_of(options: FileOptions) -> Table:

@@ -1,6 +1,7 @@
 """data.where: the rows that hold given values."""
 
 import re
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,12 +40,21 @@ def kept_rows(table: Table, options: FileOptions) -> NDArray[np.bool_]:
 
 def near_misses(column: Column, values: list[str]) -> list[str]:
     """Notes on cells that differ from a chosen value only in accents, or in a final stop or star."""
-    exact, loose = set(map(folded, values)), set(map(_loosely, values))
+    exact, alike = set(map(folded, values)), _by_loose_spelling(column)
     return [
         f"rows with '{text}' in {column.name} were left out, though it is spelt almost like what you chose"
-        for text in column.texts
-        if _loosely(text) in loose and folded(text) not in exact
+        for loose in dict.fromkeys(map(_loosely, values))
+        for text in alike.get(loose, ())
+        if folded(text) not in exact
     ]
+
+
+@lru_cache(maxsize=8)
+def _by_loose_spelling(column: Column) -> dict[str, list[str]]:
+    alike: dict[str, list[str]] = {}
+    for text in column.texts:
+        alike.setdefault(_loosely(text), []).append(text)
+    return alike
 
 
 def _loosely(text: str) -> str:

@@ -14,7 +14,7 @@ from episweep_plugins.data._reading.options import FileOptions, ordinal
 from episweep_plugins.data._reading.series import Arrivals, Series
 
 _LONGEST_DELAY = 120  # Rows. Later changes are in the counts, but not in the triangle.
-_LINES_SHOWN = 5
+_LINES_SHOWN, _CUTS_KEPT = 5, 3
 _MANY_TOO_EARLY = 0.25  # Of the rows.
 _ROUNDING = 1e-9
 _MONTH = range(28, 32)  # Its days.
@@ -27,6 +27,14 @@ def known_by_then(entries: Entries, options: FileOptions) -> Entries:
     """
     if options.report_column is None and options.as_of is None:
         return entries
+    if options.as_of not in entries.known_at:
+        if len(entries.known_at) >= _CUTS_KEPT:
+            del entries.known_at[next(as_of for as_of in entries.known_at if as_of is not None)]
+        entries.known_at[options.as_of] = _cut(entries, options)
+    return entries.known_at[options.as_of]
+
+
+def _cut(entries: Entries, options: FileOptions) -> Entries:
     reported = _report_times(entries, options)
     moments = reported[entries.rows] if reported is not None else entries.times
     as_of, notes = _as_of(entries, options), list(entries.notes)

@@ -91,12 +91,9 @@ def _of_the_region(entries: Entries, options: FileOptions) -> tuple[NDArray[np.i
         )
     if entries.regions is None:
         return np.arange(entries.rows.size), ""
-    wanted = folded(options.region or "")
-    matching = [code for code, name in enumerate(entries.regions.texts) if folded(name) == wanted]
-    chosen = np.flatnonzero(np.isin(entries.regions.codes[entries.rows], matching))
-    if not chosen.size:
+    if not (found := entries.by_region.get(folded(options.region or ""))):
         raise ConfigError.unknown("region", options.region, region_names(entries))
-    return chosen, entries.regions.texts[matching[0]]
+    return found
 
 
 def _check_that_times_run_on(entries: Entries, chosen: NDArray[np.intp]) -> None:

@@ -1,5 +1,6 @@
 """Finds the table in a file, and hands out its columns as text."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,11 +18,12 @@ from episweep_plugins.data._reading.dates import looks_like_date
 from episweep_plugins.data._reading.source import Row, Source, folded
 
 _HEAD = 200
+_SETTLED = 2.0  # Seconds: the coarsest clock that a file system has.
 _SAMPLE = 40
 _CHUNK = 200  # Longer-lived rows would keep the garbage collector busy.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """Each distinct text is held, and later parsed, once: `texts[codes[row]]` is a cell."""
 
@@ -156,13 +158,30 @@ def open_table(
     `columns` and `cells` are texts that the user expects in the file.
     """
     file = Path(path).expanduser()
-    raw = read_bytes(file)
+    raw = _contents(file)
     foreign = tuple(cell for cell in cells if not cell.isascii())
     return _opened(
         file, raw, encoding, sheet, tuple(columns), () if not foreign or _is_utf8(raw) else foreign
     )
 
 
+def _contents(file: Path) -> bytes:
+    """Each of thousands of regions asks for them. A file that has just changed may change again unnoticed."""
+    try:
+        about = file.stat()
+    except (OSError, ValueError):
+        return read_bytes(file)
+    if time.time() - max(about.st_mtime, about.st_ctime) < _SETTLED:
+        return read_bytes(file)
+    return _read_once(file, about.st_dev, about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns)
+
+
+@lru_cache(maxsize=2)
+def _read_once(file: Path, *version: int) -> bytes:
+    return read_bytes(file)
+
+
+@lru_cache(maxsize=2)
 def _is_utf8(raw: bytes) -> bool:
     try:
         raw.decode("utf-8")
