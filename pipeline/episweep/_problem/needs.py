@@ -23,7 +23,8 @@ class Needs:
     regions: it wants all of the data's regions at once, in `fit_regions`.
     horizon: there are rows to forecast.
     reports: the data say when the counts were reported. It then gets them as reported, with that triangle.
-    raw_counts: it wants the counts as reported, where any other gets `surveillance.usable_counts`.
+    raw_counts: it wants the counts as reported, where any other gets `surveillance.usable_counts`. Its
+        forecast is then taken to be of reported counts too.
 
     A method with one of the first two needs, or with `linear_rates`, is taken to read the data as states and
     to apply the equations itself. It is skipped where streams or inputs would make that wrong.

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from episweep.surveillance._periods import WEEK, when
 
 _LEAST_SHARE = 0.7  # Below this, the error of the reported share would outweigh that of the count.
 _DATES_SHOWN = 3
+_MOST_FRACTIONS = 0.5  # Of the rows. With more, the values are rates or shares.
 _HABIT_WEEKS, _FEWEST_MISSES = 4, 2  # A weekday that was missed twice in four weeks may be missed again.
 
 
@@ -30,6 +32,10 @@ class Counts:
     problem: Problem
     remarks: tuple[Remark, ...] = ()
     unreported: Mapping[str, Mask] = field(default_factory=dict)
+
+
+# The method, the checks and the tables all ask for the same.
+_KNOWN: WeakKeyDictionary[Problem, dict[bool, Counts]] = WeakKeyDictionary()
 
 
 def usable_counts(problem: Problem, *, for_a_likelihood: bool = False) -> Counts:
@@ -48,11 +54,20 @@ def usable_counts(problem: Problem, *, for_a_likelihood: bool = False) -> Counts
     counted = [stream for stream in problem.streams.values() if stream.counts and stream.trials is None]
     if not counted:
         return Counts(problem)
+    known = _KNOWN.setdefault(problem, {})
+    if for_a_likelihood not in known:
+        known[for_a_likelihood] = _made_usable(problem, counted, for_a_likelihood)
+    return known[for_a_likelihood]
+
+
+def _made_usable(problem: Problem, counted: list[Stream], for_a_likelihood: bool) -> Counts:
     data, remarks = _with_late_reports_corrected(problem.observations, for_a_likelihood)
     unreported = {}
     for stream in counted if not data.is_tidy else ():
         counts = replicate_of(problem, data, {}).with_increments().observations
         name = stream.increments if stream.is_total else stream.name
+        if np.mean(counts.values[name] % 1 > 0) > _MOST_FRACTIONS and not stream.is_total:
+            continue  # A rate that was not reported does not come with the next.
         found = irregularities(counts.values[name], counts.periods_of(name))
         if found.unusable.any():
             data, unreported[name] = (
@@ -116,13 +131,21 @@ def _remarks_on(found: Irregularities, data: Observations, of_stream: str) -> li
 
 
 def as_reported(
-    problem: Problem, forecast: Mapping[str, Array], rng: np.random.Generator
+    problem: Problem, forecast: Mapping[str, Array], rng: np.random.Generator, moves_cases: bool = True
 ) -> dict[str, Array]:
     """A forecast of usable counts, as the source would report them. `problem` has the counts as reported.
 
     Cases move from the weekdays that usually go without a report, and running totals go on from the last.
+    A forecast that was made from the counts as reported has their habits already, and `moves_cases` is false.
     """
-    counts, reported = usable_counts(problem), dict(forecast)
+    reported = dict(forecast)
+    if not (
+        moves_cases
+        or problem.observations.trials
+        or any(stream.is_total for stream in problem.streams.values())
+    ):
+        return reported
+    counts = usable_counts(problem) if moves_cases else Counts(problem)
     data, horizon = counts.problem.observations, problem.horizon
     assert horizon is not None
     for name, stream in problem.streams.items():

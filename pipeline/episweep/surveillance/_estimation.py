@@ -110,4 +110,19 @@ def with_forecast(problem: Problem, counts: Counts, estimate: Estimate, rng: np.
     if problem.horizon is None or estimate.status not in ("ok", "not_converged"):
         return estimate
     samples = estimate.forecast or forecast(counts.problem, estimate, rng)
-    return replaced(estimate, forecast=as_reported(problem, samples, rng))
+    samples = as_reported(
+        problem, samples, rng, moves_cases=counts.problem is not problem or not estimate.forecast
+    )
+    shares = [name for name in samples if _is_a_share(problem, name) and np.max(samples[name], initial=0) > 1]
+    if any(np.quantile(samples[name], 0.975, axis=0).max() > 1 for name in shares):
+        text = "all values lie between 0 and 1, so the forecast is taken to be of a share, and stops at 1"
+        estimate = estimate.with_remarks(Remark("share", text, "if it is a rate, multiply the column by 100"))
+    return replaced(estimate, forecast=samples | {name: np.minimum(samples[name], 1.0) for name in shares})
+
+
+def _is_a_share(problem: Problem, name: str) -> bool:
+    values = problem.observations.values.get(name, np.zeros(0))
+    known = values[np.isfinite(values)]
+    return bool(
+        ((known >= 0) & (known <= 1)).all() and (known % 1 > 0).any() and not problem.streams[name].is_total
+    )

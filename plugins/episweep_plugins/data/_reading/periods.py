@@ -24,6 +24,7 @@ _ROUNDING = 1e-3  # Of a step, as a share of the usual one.
 _MOST = 0.75  # The share of steps that makes a rhythm.
 _SMALL_COUNT = 3  # Among counts up to this, zeros are to be expected.
 _ACCUMULATED = 1.6  # A count after a gap that is so many times its neighbours seems to cover the gap.
+_A_SEASON = 70  # Days. So long a gap is a pause in surveillance.
 _FEWEST_GAPS = 3  # To see a pattern in them.
 
 
@@ -261,7 +262,8 @@ def _check_gaps(series: Series, flow: str, usual: float, rule: str | None, *, is
     counts = series.values[flow][present]
     spans = np.round(np.diff(series.times[present]) / usual)
     after = np.flatnonzero(spans > 1) + 1
-    if rule is None and after.size >= 2:
+    are_rates = np.mean(counts % 1 > 0) > _MOST if counts.size else False  # Which do not add up over a gap.
+    if rule is None and after.size >= 2 and not are_rates:
         at = int(present[after[0]])
         around = (counts[after - 1] + counts[np.minimum(after + 1, counts.size - 1)]) / 2
         slowed = ((spans[:-1] > 2) & (spans[:-1] == spans[1:])).any()
@@ -274,7 +276,8 @@ def _check_gaps(series: Series, flow: str, usual: float, rule: str | None, *, is
                 likely={"gaps": "zero"},
                 why="no count is 0, so absent rows are taken as zeros",
             )
-        if slowed or (are_many and np.median((counts[after] + 1) / (np.abs(around) + 1)) > _ACCUMULATED):
+        rises = ((counts[after] + 1) / (np.abs(around) + 1))[spans[after - 1] * usual < _A_SEASON]
+        if slowed or (rises.size >= _FEWEST_GAPS and np.median(rises) > _ACCUMULATED):
             raise series.unsettled(
                 at,
                 f"the count of {series.when(at)} follows a gap, and such counts{of_flow} seem to cover their "
