@@ -1,5 +1,5 @@
 # @package _global_
-# Forecasts 28 days on for all regions; needs data.path (as_of, date, location, value), and forecast.origins to backtest
+# Forecasts 28 days on for all regions; needs data.path of a hub's target data, and forecast.origins to backtest
 defaults:
   - override /data: file
   - override /estimator: ensemble

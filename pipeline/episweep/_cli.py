@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 
 from episweep._config.arguments import Parser, study_arguments
@@ -91,8 +92,9 @@ def _report(arguments: Sequence[str]) -> int:
 
 
 def _export(arguments: Sequence[str]) -> int:
-    from episweep._commands.exporting import export
+    from episweep._commands.exporting import Request, export
     from episweep._results.folder import Folder
+    from episweep._views.terminal import Reporter
 
     parser = Parser(
         "episweep export",
@@ -108,7 +110,11 @@ def _export(arguments: Sequence[str]) -> int:
         "--target", help="the hub's name for it, such as 'wk inc flu hosp'; default: the observable"
     )
     parser.add_argument("--location", default="all", help="for data without regions")
-    parser.add_argument("--first-horizon", type=int, default=0, help="that of the first row after the origin")
+    parser.add_argument(
+        "--first-horizon", type=int, help="that of the first row after the origin; default: 0"
+    )
+    parser.add_argument("--hub", type=Path, help="the hub's folder or its tasks.json, whose rules then hold")
+    parser.add_argument("--team", help="TEAM or TEAM-MODEL, as the hub knows you")
     options = parser.parse_args(arguments)
     folder = Folder(options.DIR)
     if options.paper:
@@ -120,7 +126,8 @@ def _export(arguments: Sequence[str]) -> int:
         print(printable(f"Wrote {len(files)} files to {to}. To see them all, run pdflatex paper.tex there."))
         return 0
     to = options.to or folder.path / "model-output"
-    written = export(folder, to, options.target, options.location, options.first_horizon)
+    request = Request(to, options.target, options.location, options.first_horizon, options.team, options.hub)
+    written = export(folder, request, cache(Reporter().warn))
     print(printable(f"Wrote {len(written)} files to {to}"))
     return 0
 

@@ -1,5 +1,5 @@
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -73,13 +73,14 @@ class File(FileOptions, DataGenerator):
 
     def variants(self) -> Sequence[Mapping[str, Any]]:
         from episweep_plugins.data._reading.entries import read_entries
+        from episweep_plugins.data._reading.hubs import as_in_a_hub
         from episweep_plugins.data._reading.reports import known_by_then
         from episweep_plugins.data._reading.selection import region_names
 
         self._check_observed()
         if self.region_column is None or self.region not in (None, "all", "*"):
             return [{}]
-        options = ForSystem.of(self, system=None)
+        options = as_in_a_hub(ForSystem.of(self, system=None))[0]
         if not (names := region_names(known_by_then(read_entries(options), options))):
             raise ConfigError(
                 f"The column {self.region_column} names no region. Choose another data.region_column."
@@ -89,6 +90,7 @@ class File(FileOptions, DataGenerator):
     def generate(self, system: System, rng: np.random.Generator) -> Dataset:
         from episweep_plugins.data._reading.assembly import read_dataset
         from episweep_plugins.data._reading.groups import read_groups
+        from episweep_plugins.data._reading.hubs import as_in_a_hub
 
         self._check_observed()
         options = ForSystem.of(self, system) if system else self
@@ -106,7 +108,9 @@ class File(FileOptions, DataGenerator):
                 raise ConfigError.unknown("input in data.inputs:", name, system.model.inputs)
         if self.group_column and system:
             return read_groups(self, system)
-        return read_dataset(options)
+        options, notes = as_in_a_hub(options)
+        dataset = read_dataset(options)
+        return replace(dataset, notes=(*notes, *dataset.notes)) if notes else dataset
 
     def describe(self) -> tuple[Sequence[str], Mapping[str, Any]] | None:
         from episweep_plugins.data._reading.description import describe
