@@ -1,17 +1,14 @@
-"""Backtests on real outbreaks, and the coverage of a what-if.
+"""Backtests on two long daily series, and the coverage of a what-if.
 
-    python benchmarks/forecasts.py [influenza | daily | scenarios]
+    python benchmarks/forecasts.py [daily | scenarios]
 
-EPISWEEP_TEST_DATA must name the folder with the agencies' files and hubs/.
+EPISWEEP_TEST_DATA must name the folder with the agencies' files.
 """
 
 import os
-import resource
 import sys
-import time
 
 import numpy as np
-import pandas as pd
 from _common import run
 
 FOLDER = os.environ.get("EPISWEEP_TEST_DATA")
@@ -19,29 +16,6 @@ DAILY = {
     "Italy": ("dpc-covid19-ita-andamento-nazionale.csv", "data", "nuovi_positivi"),
     "Germany": ("Nowcast_R_aktuell.csv", "Datum", "PS_COVID_Faelle"),
 }
-
-
-def influenza() -> None:
-    """CDC's contest of 2023-24, against the hub's own baseline."""
-    began = time.perf_counter()
-    study = run(
-        "experiment=hub",
-        f"data.path={FOLDER}/hubs/flusight_2023_versions.csv",
-        "forecast.origins={start:2023-10-07,end:2024-04-20,every:7}",
-        "hydra/launcher=joblib",
-    )
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"{time.perf_counter() - began:.0f} s, and {memory:.2f} GB in this process, for {study.output}")
-    targets = pd.read_csv(f"{FOLDER}/hubs/flusight_2023_scores.csv", dtype={"region": str})
-    rows = study.forecasts.drop(columns="observed").merge(targets)
-    rows["wis"] = 2 * ((rows.observed < rows.value) - rows["quantile"]) * (rows.value - rows.observed)
-    for name, own in rows.groupby("estimator"):
-        low, high = (own[own["quantile"] == level].reset_index() for level in (0.025, 0.975))
-        print(
-            f"{name}: {own.wis.mean() / own.baseline.mean():.3f} of the baseline, "
-            f"coverage {low.observed.between(low.value, high.value).mean():.1%}, {len(low)} of "
-            f"{len(targets)} targets"
-        )
 
 
 def daily() -> None:
@@ -79,6 +53,6 @@ def scenarios() -> None:
 
 
 if __name__ == "__main__":
-    for part in (influenza, daily, scenarios):
+    for part in (daily, scenarios):
         if (part.__name__ in sys.argv or not sys.argv[1:]) and (FOLDER or part is scenarios):
             part()

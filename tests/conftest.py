@@ -4,6 +4,7 @@ import os
 import random
 import shutil
 import subprocess
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,7 @@ from hypothesis import settings
 import episweep
 from episweep._cli import main
 from episweep._config import registry as registry_module
+from helpers import ROOT
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -89,3 +91,11 @@ def browser(tmp_path):
         return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120)
 
     return opened
+
+
+@pytest.fixture
+def benchmark(monkeypatch):
+    """Imports one of the benchmarks."""
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.setattr("sys.argv", ["benchmark"])
+    return import_module

@@ -28,5 +28,5 @@ about:
     the true values, as we have no estimates of its own to quote.
   finding: >-
     Yes. On these data without noise, both rates come within 0.1% in all five outbreaks. The two slow ones are followed for
-    400 days, so that they reach their peak. A network gives no intervals.
+    400 days, so that they reach their peak. A network gives no intervals for the rates.
   published: [{quantity: beta}, {quantity: gamma}]

@@ -32,9 +32,9 @@ about:
   published:
     - {quantity: beta, value: 0.37429, where: {estimator: forward_difference}, note: a typo in the source's code}
     - {quantity: gamma, value: 0.22289, where: {estimator: forward_difference}}
-    - {quantity: beta, value: 0.25153, where: {estimator: backward_difference}, note: a misprint}
+    - {quantity: beta, value: 0.25153, where: {estimator: backward_difference}, note: a misprint in the source}
     - {quantity: gamma, value: 0.09894, where: {estimator: backward_difference}}
-    - {quantity: beta, value: 0.25043, where: {estimator: centered_difference}, note: a wrong sign on a boundary term}
+    - {quantity: beta, value: 0.25043, where: {estimator: centered_difference}, note: the source has a wrong sign on a boundary term}
     - {quantity: gamma, value: 0.09928, where: {estimator: centered_difference}}
     - {quantity: beta, value: 0.25119, where: {estimator: pinn}}
     - {quantity: gamma, value: 0.09994, where: {estimator: pinn}}

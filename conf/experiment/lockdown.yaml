@@ -23,12 +23,14 @@ hydra:
       estimator: gauss_newton,pinn
 about:
   question: >-
-    From noisy counts of the infected alone, can a fit find how much a lockdown cut transmission (the factor f), along
+    From noisy counts of the infected alone, can a fit find the share of transmission that a lockdown leaves (the factor f), along
     with the rates of infection (tau) and recovery (nu)?
   source: >-
     Sargsyan and Kobaidze, "Data assimilation: SIR epidemiologic model with lock-down effect". We repeat its setting, and
     compare with the true values, as we have no estimates of its own to quote.
   finding: >-
-    Yes. Gauss-Newton finds both rates to a fraction of a percent and f to within a tenth of its value, in a few iterations. How well f
+    Yes. Gauss-Newton finds both rates to a fraction of a percent and f to within a tenth of its value, in a few iterations. This is
+    one noisy data set, on which the intervals happen to miss tau and f; replicates=100 shows that they cover about 95%.
+    How well f
     is known depends on when the lockdown falls, which experiment=lockdown_windows explores.
   published: [{quantity: tau}, {quantity: nu}, {quantity: f}]

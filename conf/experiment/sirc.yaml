@@ -29,9 +29,9 @@ about:
     its flows are noisy?
   source: Tamás Hakkel, "SIRC epidemiological model", 2018 (report)
   finding: >-
-    Yes. Least squares on all equations at once (ols) finds most parameters within about a tenth; the carriers'
-    infectiousness, epsilon, is the hardest. The source's negative death rate mu and its far too low share of carriers q came from slips
-    in its regressions and its grid. Its own sequence of methods (chain) works once those are corrected.
+    Yes. The source's own sequence of methods (chain) finds all seven within about a tenth. Plain least squares (ols) is
+    further off on this one data set, most of all for the carriers' infectiousness, epsilon. The source's negative death
+    rate mu and far too low share of carriers q came from slips in its regressions and its grid.
   published:
     - {quantity: mu, value: -0.068, where: {estimator: chain}, note: the death rate}
     - {quantity: q, value: 0.05, where: {estimator: chain}, note: the share of cases that become carriers}

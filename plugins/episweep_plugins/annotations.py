@@ -1,7 +1,7 @@
 """The annotations of the plugins' options and arrays. No method's logic belongs here."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from annotated_types import Ge, Gt, Lt
@@ -14,3 +14,4 @@ ADDED = {"added": True}  # For an option that is no part of a cell's id while it
 Count = Annotated[int, Ge(1)]
 LikelihoodName = Literal["auto", "gaussian", "lognormal", "student_t", "poisson", "negative_binomial"]
 TINY = 1e-300  # Added to a divisor that may be zero.
+AnyArray = NDArray[Any]  # Single precision, masks and indices too.

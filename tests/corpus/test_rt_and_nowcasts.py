@@ -1,18 +1,9 @@
 """Rt and nowcasts on many real series, and their coverage on many simulated ones."""
 
-from importlib import import_module
-
 import numpy as np
 import pytest
 
-from helpers import ROOT, score
-
-
-@pytest.fixture
-def benchmark(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    monkeypatch.setattr("sys.argv", ["benchmark"])
-    return import_module
+from helpers import score
 
 
 def test_rt_beats_a_moving_average_on_all_countries_and_its_grades_hold(benchmark, real_data):

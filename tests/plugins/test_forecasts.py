@@ -17,7 +17,8 @@ FILE = ("data.path=in.csv", "data.time=date", "data.observe.new_I=value")
 MODEL = ("model.population=1e8", "fit.fixed.gamma=0.2", "fit.also=[I_0]")
 FORECASTERS = {
     "trend": [],
-    "ensemble": [],
+    "ensemble": ["estimator.pretrained=0"],
+    "pretrained": [],
     "renewal": [INTERVAL],
     "cori": [INTERVAL],
     "mle": MODEL,

@@ -6,6 +6,7 @@ from episweep_plugins.estimators.bayes.nuts import Nuts
 from episweep_plugins.estimators.chain import Chain
 from episweep_plugins.estimators.forecasting.ensemble import Ensemble
 from episweep_plugins.estimators.forecasting.nowcast import Nowcast
+from episweep_plugins.estimators.forecasting.pretrained import Pretrained
 from episweep_plugins.estimators.forecasting.trend import Trend
 from episweep_plugins.estimators.neural.pinn import Dinn, Pinn
 from episweep_plugins.estimators.neural.rt_pinn import RtPinn
@@ -57,4 +58,5 @@ def episweep_estimators() -> list[type[Estimator]]:
         Nuts,
         Trend,
         Ensemble,
+        Pretrained,
     ]

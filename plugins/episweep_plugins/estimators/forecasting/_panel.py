@@ -165,9 +165,10 @@ class Forecaster:
 
 def _fading(values: Array, rows: float) -> Array:
     """The exponential moving average."""
-    from scipy.signal import lfilter
-
-    return np.asarray(lfilter([1 / rows], [1, 1 / rows - 1], values, axis=1))
+    means = values / rows
+    for row in range(1, means.shape[1]):
+        means[:, row] += (1 - 1 / rows) * means[:, row - 1]
+    return means
 
 
 def _quantiles(errors: Array, weights: Array, levels: Array) -> Array:

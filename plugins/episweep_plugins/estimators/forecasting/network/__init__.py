@@ -1,0 +1,1 @@
+"""The network behind estimator=pretrained: what it was taught, what it sees, and how it is trained."""
