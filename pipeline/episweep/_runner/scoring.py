@@ -54,7 +54,8 @@ def add_metrics(metrics: Sequence[Metric], scored: Scored) -> None:
 def _add_numbers(name: str, numbers: Array, scored: Scored) -> None:
     if numbers.shape not in ((), (len(scored.outcome.fits),)):
         raise ValueError(f"{name} must be a number, or have one value per fit")
-    if not np.isnan(numbers).all():
+    if not numbers.ndim:
+        scored.metrics |= {} if np.isnan(numbers) else {name: float(numbers)}
+    elif not np.isnan(numbers).all():
         scored.metrics[name] = float(np.nanmean(numbers))
-        if numbers.ndim:
-            scored.scores[name] = numbers
+        scored.scores[name] = numbers

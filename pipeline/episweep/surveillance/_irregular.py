@@ -43,6 +43,9 @@ def _judge_zeros(counts: Array, periods: Array, zeros: slice, found: Irregularit
     """All levels here are counts per row of the zeros' length."""
     first, after = zeros.start, zeros.stop
     length = periods[first, 1] - periods[first, 0]
+    around = counts[max(first - _AROUND, 0) : after + 1 + _AROUND]
+    if not (around >= _BUSY).any() and np.ptp(np.diff(periods)) == 0:  # Quick, for the many small series.
+        return
 
     def level(rows: int | np.ndarray) -> float:
         return float(length * np.sum(counts[rows]) / max(np.diff(found.periods[rows]).sum(), length))
@@ -70,6 +73,8 @@ def _are_backlogs(counts: Array, lengths: Array) -> Mask:
     rates = counts / lengths
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(rates, _NEIGHBOURS), 2 * _NEIGHBOURS + 1)
     neighbours = np.delete(windows, _NEIGHBOURS, axis=1)
-    is_backlog: Mask = (rates > _BACKLOG * neighbours.max(axis=1)) & (np.median(neighbours, axis=1) >= _BUSY)
+    is_backlog: Mask = rates > _BACKLOG * neighbours.max(axis=1)
+    if is_backlog.any():
+        is_backlog[is_backlog] = np.median(neighbours[is_backlog], axis=1) >= _BUSY
     is_backlog[-1] &= lengths[-1] == 1  # From week to week, an epidemic can grow that fast,
     return is_backlog & (lengths <= 2 * _NEIGHBOURS)  # and from month to month, come and go.
