@@ -1,4 +1,5 @@
 import dataclasses
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -28,7 +29,6 @@ _FEWEST_DAYS, _FEWEST_REGIONS, _LONGEST_SILENCE = 14, 3, 40  # The last counts r
 _WITHOUT_A_SEASON = 45  # Rows: too few for the network to look a year back.
 _NOWCAST_ERROR = 0.3  # Of what a nowcast has added.
 _SMALL_RATE = 1e-3  # Of a series' mean.
-_NEW_YEAR_2000 = 730120  # Its ordinal.
 
 
 @dataclass
@@ -134,7 +134,8 @@ class _Panel:
 
     def _history(self, origin: int, is_daily: bool) -> History:
         values, sums = self._values[:, : origin + 1], None
-        day = (self._table.first_day + origin * self._table.step - _NEW_YEAR_2000 + 1) % YEAR
+        ordinal = round(self._table.first_day + origin * self._table.step)
+        day = float(datetime.date.fromordinal(ordinal).timetuple().tm_yday) if self._is_dated else np.nan
         if self._days > WEEK:  # A month may be dated by its start.
             day += self._reported[0].periods[-1, 1] - self._reported[0].times[-1]
         if is_daily:
@@ -147,7 +148,7 @@ class _Panel:
         return History(
             values[None],
             MONTH if self._is_taught and self._days > WEEK else WEEK,
-            np.full((1, 1, 1), day if self._is_dated else np.nan),
+            np.full((1, 1, 1), day),
             np.full((1, 1, 1), self._are_counts),
             self._revision[None, :, None],
             sums,
@@ -188,9 +189,12 @@ class _Panel:
             f"rows that lie {self._table.step:g} {each.unit}s apart": not self._is_taught,
             f"fewer than {_FEWEST_DAYS} days of data": self._days == 1 and not is_daily,
             f"more than {AHEAD} {'weeks' if is_daily else 'rows'} ahead": rows > AHEAD,
-            "a series that has been silent so long": origin - self._table.rows(each.days)[-1]
-            > _LONGEST_SILENCE,
         }
+        if origin - self._table.rows(each.days)[-1] > _LONGEST_SILENCE:  # No other method would know more.
+            text = (
+                f"{each.name} has had no value for {_LONGEST_SILENCE} rows, so its forecast is a rough guess"
+            )
+            each.remarks.append(Remark("long_silence", text))
         if reason := next((text for text, holds in reasons.items() if holds), None):
             text = f"the network has not been taught {reason}, so its forecast is a rough guess"
             each.remarks.append(Remark(BEYOND_TRAINING, text))
