@@ -22,7 +22,7 @@ reporting:          # how new_X and cum_X come to be reported
   delay: null       # {mean: 5, sd: 2}, probabilities from lag 0 on, or a CSV file
   weekday: null     # seven factors, from Monday to Sunday
 
-streams: {}         # per observable: formula, likelihood, fraction, delay, weekday, trials, interval, dof
+streams: {}         # per observable: formula, likelihood, fraction, delay, weekday, trials, interval, dof, variance
 
 process:
   step: null        # days: the stochastic model moves in Euler-multinomial steps of this length

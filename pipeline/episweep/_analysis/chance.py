@@ -50,7 +50,7 @@ def is_too_sure(problem: Problem, estimate: Estimate, by_likelihood: bool) -> bo
             return False
         problem = likelihood.problem
         mean, jacobian = problem.linearise(point, _TOLERANCE)
-        weights = likelihood.score(mean, likelihood.best_dispersions(mean))[1]
+        weights = likelihood.at(point).score(mean, likelihood.best_dispersions(mean))[1]
     covariance = (
         invert(jacobian.T * weights @ jacobian) if np.isfinite(jacobian).all() else np.full(1, np.nan)
     )

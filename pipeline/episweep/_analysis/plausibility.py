@@ -136,7 +136,7 @@ def _rt(problem: Problem, curve: Curve) -> Iterator[Remark]:
 def _population(problem: Problem, name: str) -> float:
     stream = problem.streams[name]
     is_scaled = stream.fraction and problem.system.bounds(stream.fraction)[1] > 1
-    is_people = derivation_of(problem.model).measure(stream.formula).is_plain and not is_scaled
+    is_people = derivation_of(problem.model).counts_people(stream.formula) and not is_scaled
     population = problem.system.values.get("N", math.inf) if is_people else math.inf
     # Data that count more have their own warning, or are in other units.
     return population if np.nanmax(problem.observations.values[name]) <= population else math.inf

@@ -81,12 +81,18 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
                 )
         declaration = read_model_file(str(model["path"]))
         model_file = str(Path(str(model["path"])).expanduser().absolute())
+    initial = model.get("initial") or {}
+    if isinstance(initial, dict) and (
+        formulas := {x: size for x, size in initial.items() if _is_formula(size)}
+    ):
+        declaration["initial"] = {**(declaration.get("initial") or {}), **formulas}
+        initial = {name: size for name, size in initial.items() if name not in formulas}
     if strata := _strata(declaration.pop("strata", None), model.get("strata"), model_file):
         declaration["strata"] = strata
     config["model"] = {
         "declaration": declaration,
         "population": model.get("population"),
-        "initial": model.get("initial") or {},
+        "initial": initial,
     }
     _add_what_the_data_bring(config, given)
 
@@ -111,6 +117,16 @@ def resolve(job: DictConfig, given: set[str]) -> Resolved:
         estimator[key] = {**value, **estimator[key]} if typed_within else value
     config["options"] = {name: entries for name, entries in options.items() if name in metrics}
     return Resolved(dict(config), model_file)
+
+
+def _is_formula(size: Any) -> bool:
+    try:
+        float(size)
+    except ValueError:
+        return True
+    except TypeError:
+        pass  # The settings' own check names it.
+    return False
 
 
 def _add_what_the_data_bring(config: Config, given: set[str]) -> None:

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from annotated_types import Gt, Lt
 
 from episweep._errors import ConfigError
+from episweep._models.pulses import PULSE_KEYS, as_a_rate
 from episweep._validation import STRICT_KEYS, build
 
 RESERVED = ("t", "N", "pi")
@@ -50,6 +51,7 @@ class StreamSettings:
     dof: Annotated[float, Gt(0), Lt(math.inf)] | None = None
     sd: Annotated[float, Gt(0), Lt(math.inf)] | str | None = None
     sd_scale: Annotated[float, Gt(0), Lt(math.inf)] | None = None
+    variance: str | None = None
 
 
 @dataclass
@@ -84,6 +86,26 @@ class Declaration:
     strata: StrataSettings | None = None
     labels: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    people: list[str] | None = None
+
+    @property
+    def outside(self) -> list[str]:
+        """The compartments that are no part of the population."""
+        return [name for name in self.compartments if name not in (self.people or self.compartments)]
+
+    @property
+    def computes_people(self) -> bool:
+        """Whether the initial size of some compartment of people is a formula."""
+        return bool(self.initial_formulas.keys() - set(self.outside))
+
+    @property
+    def unlinked(self) -> list[str]:
+        """The compartments of people that no chain of flows joins to the first."""
+        linked = {self.compartments[0]}
+        pairs = [{flow["from"], flow["to"]} for flow in self.flows if flow.get("from") and flow.get("to")]
+        for _ in self.compartments:
+            linked |= {str(name) for pair in pairs if pair & linked for name in pair}
+        return [name for name in self.people or self.compartments if name not in linked]
 
     @property
     def locked_down(self) -> tuple[str, ...]:
@@ -101,6 +123,7 @@ class Declaration:
         self.initial = {name: _number_or_formula(value) for name, value in self.initial.items()}
         self._check_names()
         self._check_dynamics()
+        self._check_people()
         for name, parameter in self.parameters.items():
             for low, high in filter(None, (parameter.bounds, parameter.search)):
                 if not low < high:
@@ -126,6 +149,17 @@ class Declaration:
             if names.count(name) > 1 or name in initial_sizes:
                 raise ConfigError(f"model: the name '{name}' has two meanings. Rename one of them.")
 
+    def _check_people(self) -> None:
+        if self.people is None:
+            return
+        for name in self.people:
+            if name not in self.compartments:
+                raise ConfigError.unknown("compartment under the model's `people`", name, self.compartments)
+        if not self.flows or self.compartments[0] not in self.people:
+            raise ConfigError(
+                "model: `people` needs flows, and must hold the first compartment, which takes the rest of N."
+            )
+
     def _check_dynamics(self) -> None:
         if bool(self.flows) == bool(self.equations):
             raise ConfigError("model: give either `flows` or `equations`, one of the two.")
@@ -135,7 +169,7 @@ class Declaration:
             )
         for flow in self.flows:
             if key := next((key for key in flow if key not in ("from", "to", "rate")), None):
-                raise ConfigError.unknown("key of a flow", key, ("from", "to", "rate"))
+                raise ConfigError.unknown("key of a flow", key, ("from", "to", "rate", *PULSE_KEYS))
             if not flow.get("rate") or not (flow.get("from") or flow.get("to")):
                 raise ConfigError(f"model: the flow {flow} needs a `rate`, and `from` or `to` or both.")
             for end in filter(None, (flow.get("from"), flow.get("to"))):
@@ -167,6 +201,8 @@ def declare(source: Mapping[str, Any]) -> Declaration:
         }
     if isinstance(strata := source.get("strata"), Mapping) and isinstance(strata.get("groups"), Mapping):
         source["strata"] = {**strata, "groups": {str(name): n for name, n in strata["groups"].items()}}
+    if isinstance(flows := source.get("flows"), list):
+        source["flows"] = [as_a_rate(flow) if isinstance(flow, Mapping) else flow for flow in flows]
     return build(Declaration, source, "model.")
 
 

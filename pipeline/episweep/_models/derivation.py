@@ -1,8 +1,9 @@
 """What the core derives from a model's declaration, each part on first use."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from episweep._models.observables import Variable, variables_of
 from episweep._models.strata import Strata
 
 if TYPE_CHECKING:
+    from episweep._models.calendars import Calendars
     from episweep._models.measures import Measure
     from episweep._models.symbolic import Symbolic
 
@@ -33,7 +35,6 @@ class Derivation:
 
     @cached_property
     def symbolic(self) -> "Symbolic":
-        from episweep._models.measures import measure_of
         from episweep._models.symbolic import Symbolic
 
         symbolic = Symbolic(self.declaration)
@@ -41,12 +42,59 @@ class Derivation:
             from episweep._models.next_generation import add_reproduction_numbers
 
             add_reproduction_numbers(symbolic, self.strata, list(self.declaration.parameters))
-        formulas = [stream.formula for stream in self.declaration.streams.values() if stream.formula]
-        measured = [measure_of(self.declaration, symbolic, formula).expression for formula in formulas]
+        elif (
+            self.given.flows
+            and "R0" not in symbolic.derived
+            and "Rt" not in symbolic.symbols | symbolic.curves
+        ):
+            from episweep._models.transmission import add_reproduction_numbers as add_without_strata
+
+            add_without_strata(symbolic, self.declaration)
+        used = self._parameters_of(symbolic, self.declaration.streams.values())
         for name in self.declaration.parameters:
-            if not symbolic.uses(name, [*symbolic.rates, *symbolic.initial.values(), *measured]):
+            if name not in used and name not in self._written:  # A factor of 0 may have cancelled it.
                 raise ConfigError(f"model: the parameter '{name}' is in no rate. Use it or remove it.")
         return symbolic
+
+    def parameters_of(self, streams: Iterable[Any]) -> set[str]:
+        """Those of the dynamics, and of these streams' formulas and variances."""
+        return self._parameters_of(self.symbolic, streams)
+
+    def _parameters_of(self, symbolic: "Symbolic", streams: Iterable[Any]) -> set[str]:
+        from episweep._models.measures import measure_of
+        from episweep._models.variances import variance_expression
+
+        formulas = [*symbolic.rates, *symbolic.initial.values()]
+        for stream in streams:
+            if stream.formula:
+                measure = partial(measure_of, self.declaration, symbolic, stream.formula)
+                formulas.append(self.once(("measure", stream.formula), measure).expression)
+            if stream.variance:
+                formulas.append(variance_expression(symbolic, stream.variance))
+        return {name for name in self.declaration.parameters if symbolic.uses(name, formulas)}
+
+    @cached_property
+    def _written(self) -> set[str]:
+        """The names in the text of the rates and streams, and of the definitions that those use."""
+        given = self.declaration
+        texts = [*(flow["rate"] for flow in given.flows), *given.equations.values(), *given.initial.values()]
+        texts += [stream.formula for stream in given.streams.values()]
+        names: set[str] = set()
+        while found := set(re.findall(r"\w+", " ".join(map(str, texts)))) - names:
+            names |= found
+            texts = [given.definitions[name] for name in found & given.definitions.keys()]
+        return names
+
+    @cached_property
+    def calendars(self) -> "Calendars":
+        from episweep._models.calendars import Calendars
+
+        return Calendars(self.symbolic)
+
+    def counts_people(self, formula: str) -> bool:
+        """Whether a stream's formula is one compartment of people, or its inflow."""
+        measure, names = self.measure(formula), self.declaration.compartments
+        return measure.is_plain and names[measure.variables[0].compartment] not in self.declaration.outside
 
     @cached_property
     def stoichiometry(self) -> Array:

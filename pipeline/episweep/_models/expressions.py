@@ -15,7 +15,7 @@ from episweep._limits import (
     MAX_FORMULA_OPERANDS,
     bracket_depth,
 )
-from episweep._models.functions import Abs, AtLeast, Choose, Expression, Maximum, Minimum, Tanh
+from episweep._models.functions import Abs, AtLeast, Choose, Expression, Floor, Maximum, Minimum, Tanh
 from episweep._models.growth import operands
 
 _CHAINED: dict[type, Callable[..., Expression]] = {
@@ -28,8 +28,13 @@ _SIGNS: dict[type, Callable[..., Expression]] = {ast.USub: operator.neg, ast.UAd
 _UNARY = {name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos")} | {
     "tanh": Tanh,
     "abs": Abs,
+    "floor": Floor,
 }
-_BINARY = {"min": Minimum, "max": Maximum}
+_BINARY: dict[str, Callable[..., Expression]] = {
+    "min": Minimum,
+    "max": Maximum,
+    "mod": lambda a, b: a - b * Floor(a / b),
+}
 # Conditions are numbers: 1 where they hold, and 0 elsewhere.
 _COMPARISONS: dict[type, Callable[[Expression, Expression], Expression]] = {
     ast.GtE: lambda left, right: AtLeast(left, right),

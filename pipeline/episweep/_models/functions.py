@@ -87,6 +87,13 @@ class Tanh(_Real):
         return self.args[0].is_positive
 
 
+class Floor(_Real):
+    on_numbers = staticmethod(math.floor)
+
+    def fdiff(self, argindex: int = 1) -> Expression:
+        return sympy.S.Zero
+
+
 class AtLeast(_Real):
     """1 where the first argument is at least the second, else 0."""
 

@@ -21,6 +21,7 @@ class Model:
     each input to a number, or to an array that broadcasts with `t` and the other axes of `state`.
 
     locked_down: the parameters that a lockdown's factor multiplies. `scaled_by_lockdown` is the first.
+    people: the compartments that make up the population. Others are vectors, reservoirs or counters.
     groups: the labels of its strata, if it has any.
     """
 
@@ -30,6 +31,9 @@ class Model:
         self.groups: tuple[str, ...] = tuple(self._strata.groups) if self._strata else ()
         self.name: str = self._declaration.name
         self.compartments: tuple[str, ...] = tuple(self._declaration.compartments)
+        self.people: tuple[str, ...] = tuple(
+            n for n in self.compartments if n not in self._declaration.outside
+        )
         self.parameters: tuple[str, ...] = tuple(self._declaration.parameters)
         self.bounds: Mapping[str, tuple[float, float]] = FrozenDict(
             {name: parameter.bounds for name, parameter in self._declaration.parameters.items()}
@@ -47,7 +51,7 @@ class Model:
 
     @property
     def shares_population(self) -> bool:
-        """Whether the first compartment starts with whatever the others leave of N."""
+        """Whether the first compartment starts with whatever the other `people` leave of N."""
         return self.has_flows and len(self.compartments) > 1
 
     @cached_property

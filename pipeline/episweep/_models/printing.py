@@ -10,7 +10,7 @@ from sympy.printing.str import StrPrinter
 
 from episweep._models.functions import Choice, Expression
 
-FUNCTIONS = ("exp", "log", "sin", "cos", "tanh", "sign", "minimum", "maximum")
+FUNCTIONS = ("exp", "log", "sin", "cos", "tanh", "sign", "floor", "minimum", "maximum")
 # The two functions that no library has in one form, as the solver's generated code defines them.
 SCALAR_FUNCTIONS = """\
 @inner

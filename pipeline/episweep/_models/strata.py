@@ -129,6 +129,7 @@ class Strata:
             inputs=base.inputs,
             definitions=definitions,
             streams=self._streams(),
+            people=base.people and [name for plain in base.people for name in self.names(plain)],
         )
 
     @cached_property
@@ -185,7 +186,11 @@ class Strata:
             own = {name: f"{share!r} * ({renamed(text, of_group)})" for name, text in formulas.items()}
             initial |= {self._of(name, g): text for name, text in own.items()}
             if g:  # The first group's is what all others leave.
-                sizes = [own.get(name, initial_name(self._of(name, g))) for name in others]
+                sizes = [
+                    own.get(name, initial_name(self._of(name, g)))
+                    for name in others
+                    if name not in base.outside
+                ]
                 initial[self._of(first, g)] = " - ".join([f"{share!r} * N", *sizes])
         return initial
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from episweep._models.functions import AtLeast, Expression
+from episweep._models.functions import AtLeast, Expression, Floor
 from episweep._models.symbolic import Symbolic
 
 
@@ -25,11 +25,11 @@ class Switched:
 def find_switches(symbolic: Symbolic, expressions: Sequence[Expression]) -> Switched:
     conditions = set().union(*(expression.atoms(AtLeast) for expression in expressions))
     symbols: dict[Expression, Expression] = {}
-    replacements, is_unforeseen = {}, False
+    replacements, is_unforeseen = {}, any(expression.has(Floor) for expression in expressions)
     for condition in sorted(conditions, key=sympy.default_sort_key):
         margin = condition.args[0] - condition.args[1]
         pace, at_zero = margin.diff(symbolic.time), margin.subs(symbolic.time, 0)
-        is_a_clock = pace.is_number and pace != 0 and not margin.atoms(AtLeast)
+        is_a_clock = pace.is_number and pace != 0 and not margin.atoms(AtLeast, Floor)
         if is_a_clock and at_zero.free_symbols <= set(symbolic.parameters):
             passed: Expression = symbols.setdefault(
                 -at_zero / pace, sympy.Symbol(f"w{len(symbols)}", real=True)

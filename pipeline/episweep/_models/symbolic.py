@@ -92,8 +92,11 @@ class Symbolic:
         return formulas
 
     def _check_is_the_rest(self, declaration: Declaration, formulas: Mapping[int, Expression]) -> None:
-        numbers = [declaration.initial_numbers.get(name, 0) for name in declaration.compartments]
-        total = sympy.Add(*(formulas.get(i, number) for i, number in enumerate(numbers)))
+        names = declaration.compartments
+        numbers = [declaration.initial_numbers.get(name, 0) for name in names]
+        total = sympy.Add(
+            *(formulas.get(i, x) for i, x in enumerate(numbers) if names[i] not in declaration.outside)
+        )
         excess = (total - self.parameters[-1]).subs(dict(zip(self.states, numbers, strict=True)))
         somewhere = {symbol: 0.3 + 0.01 * i for i, symbol in enumerate(self.parameters)}
         if not abs(complex(excess.subs(somewhere))) < _ROUNDING * (1 + sum(numbers)):

@@ -74,6 +74,8 @@ def ceiling_of(system: System, estimate: Estimate, like: Observations, name: str
     model = system.model
     if name not in like.values or not model.shares_population or not derivation_of(model).is_closed:
         return math.inf
+    if model.people != model.compartments:
+        return math.inf
     stream = system.stream(name)
     is_people = derivation_of(model).measure(stream.formula).is_plain and not (
         stream.counts and derivation_of(model).has_cycle

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from episweep._models.model import derivation_of
+from episweep._models.pulses import is_pulse
 from episweep._problem.advice import methods_for
 from episweep._problem.problem import Problem
 from episweep._system.quantities import Kind
@@ -102,6 +103,7 @@ def _further_forcing(problem: Problem) -> str | None:
     unknown_kinds = {system.quantities[name].kind for name in problem.unknowns}
     found = {
         f"the input {', '.join(model.inputs)}": bool(model.inputs),
+        "flows at given times": any(map(is_pulse, derivation_of(model).given.flows)),
         "lockdown.ramp": RAMP in system.extras,
         "a lockdown on several parameters": system.phases > 0 and len(model.locked_down) > 1,
         "a start other than data.t0": START in system.extras,

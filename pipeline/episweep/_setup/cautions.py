@@ -4,10 +4,11 @@ import numpy as np
 
 from episweep._arrays import Array
 from episweep._config.settings import Settings
+from episweep._models.declaration import initial_name
 from episweep._models.model import derivation_of
 from episweep._problem.advice import methods_for
 from episweep._problem.problem import Problem
-from episweep._problem.remarks import Remark
+from episweep._problem.remarks import MISFIT, Remark
 from episweep._system.streams import Delay
 from episweep._system.structure import START
 
@@ -30,10 +31,29 @@ def cautions(problem: Problem, settings: Settings, simulated: bool) -> list[Rema
     if settings.forecast.ahead and system.model.inputs:
         texts.append("past their last row, the inputs keep their last values")
     found = [Remark(SETTINGS, text) for text in texts]
+    found += _of_compartments_that_are_no_people(problem)
     if data.imported:
         advice = f"use {methods_for('imported_cases')}"
         found.append(Remark(SETTINGS, "this method ignores data.imported", advice))
     return found if simulated else found + _of_real_counts(problem.with_increments())
+
+
+def _of_compartments_that_are_no_people(problem: Problem) -> list[Remark]:
+    system, declared = problem.system, derivation_of(problem.model).given
+    if not (problem.model.shares_population and declared.people is None):
+        return []
+
+    def is_filled(name: str) -> bool:
+        sizes = problem.model.in_groups(initial_name(name))
+        return name in declared.initial_formulas or any(
+            system.values.get(x) or x in problem.unknowns for x in sizes
+        )
+
+    if not (taking := list(filter(is_filled, declared.unlinked))):
+        return []
+    first, people = declared.compartments[0], [x for x in declared.compartments if x not in declared.unlinked]
+    text = f"no flow links {', '.join(taking)} to {first}, yet its initial size is taken out of {first}"
+    return [Remark(MISFIT, text, f"if these are no people, add people: [{', '.join(people)}] to the model")]
 
 
 def _of_real_counts(problem: Problem) -> list[Remark]:
@@ -42,7 +62,7 @@ def _of_real_counts(problem: Problem) -> list[Remark]:
     for name, stream in problem.streams.items():
         values, keep = data.values[name], problem.rows[name]
         is_scaled = stream.fraction and system.bounds(stream.fraction)[1] > 1
-        if not derivation_of(model).measure(stream.formula).is_plain or is_scaled:
+        if not derivation_of(model).counts_people(stream.formula) or is_scaled:
             continue
         most_people = max(most_people, values[keep].sum() if stream.counts else values[keep].max(initial=0))
         if stream.counts and START not in system.extras:

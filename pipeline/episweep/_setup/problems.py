@@ -14,7 +14,7 @@ from episweep._problem.problem import Problem
 from episweep._setup.systems import in_groups
 from episweep._setup.unknowns import Unknowns
 from episweep._system.readout import covered
-from episweep._system.record import column_of, start_of
+from episweep._system.record import column_of, other_people, start_of
 from episweep._system.streams import FOR_COUNTS, FRACTION, weekday_names
 from episweep._system.structure import RAMP, START
 from episweep._system.system import System
@@ -131,10 +131,11 @@ def _with_initial_state(system: System, observations: Observations, unknowns: li
         if len(at_start) < len(model.compartments):
             raise ConfigError("The population is not known. Set model.population=NUMBER.")
         system = system.with_values({"N": sum(at_start.values())})
-    if given.initial_formulas or (given.strata and given.strata.seeds):
+    if given.computes_people or (given.strata and given.strata.seeds):
         return system
     seeds = system.initial[len(model.groups) or int(model.shares_population) :]
-    if not any(name in system.values for name in seeds):
+    computed = set(map(initial_name, derivation_of(model).declaration.initial_formulas))
+    if not any(system.values.get(name) if computed else name in system.values for name in seeds):
         system = system.with_values({name: at_start[name] for name in seeds if name in at_start})
     if not any(system.values.get(name) or name in unknowns for name in seeds) and not _starts_by_itself(
         system
@@ -164,7 +165,8 @@ def _starts_by_itself(system: System) -> bool:
         return False
     model = system.model
     any_rates = dict.fromkeys((*model.parameters, *model.inputs), 0.5) | {"N": system.values["N"]}
-    return bool(model.rhs(system.t0, system.initial_state(), any_rates)[int(model.shares_population) :].any())
+    moving = other_people(model) if model.shares_population else slice(None)
+    return bool(model.rhs(system.t0, system.with_values(any_rates).initial_state(), any_rates)[moving].any())
 
 
 def _check_inputs(system: System, observations: Observations) -> float:

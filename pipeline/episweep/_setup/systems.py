@@ -46,7 +46,7 @@ def configured_system(settings: Settings, dataset: Dataset | None) -> System:
     """The values that the settings give. Without a data set yet, the model's example fills the gaps."""
     declaration = declare(settings.model.declaration)
     model = shared_model(_with_seeds(_with_streams(settings, declaration), settings, declaration))
-    plain_initial = settings.model.initial or declaration.initial_numbers
+    plain_initial = declaration.initial_numbers | settings.model.initial
     if derivation_of(model).strata:
         settings, declaration = in_groups(settings, model), _of_all_groups(declaration, model)
     edges, delay = _edges(settings, model, dataset), settings.reporting.delay
@@ -185,21 +185,31 @@ def _people(
 ) -> dict[str, float]:
     """N and the initial state."""
     population = settings.model.population or declaration.population
-    initial = settings.model.initial or declaration.initial_numbers
+    initial = declaration.initial_numbers | settings.model.initial
     if dataset is not None and dataset.population is not None:
         population = dataset.population
+    if population and settings.model.initial and model.compartments[0] not in settings.model.initial:
+        initial = {
+            x: size
+            for x, size in initial.items()
+            if x != model.compartments[0] or not model.shares_population
+        }
     if population is None and model.shares_population and model.compartments[0] in initial:
-        population = sum(initial.values())
+        population = _total(model, initial)
     if dataset is None or dataset.truth is not None:
         example = declaration.example
         population = population or example.population
-        if not (initial or derivation_of(model).given.initial_formulas):
+        if not (initial or derivation_of(model).given.computes_people):
             initial = example.initial
-            if population and example.population and sum(initial.values()) >= population:
+            if population and example.population and _total(model, initial) >= population:
                 # The example's seed keeps its share of a population too small to hold it.
                 initial = {name: value * population / example.population for name, value in initial.items()}
     values = _initial(model, initial, population, strict=dataset is not None)
     return values if population is None else values | {"N": population}
+
+
+def _total(model: Model, initial: Mapping[str, float]) -> float:
+    return sum(size for name, size in initial.items() if name in model.people)
 
 
 def _initial(
@@ -210,8 +220,8 @@ def _initial(
             raise ConfigError.unknown("compartment in model.initial", name, model.compartments)
         if value < 0 and model.has_flows:
             raise ConfigError(f"model.initial.{name}={value:g} is negative. Give a count of 0 or more.")
-    if model.shares_population and population is not None and (strict or sum(initial.values()) > 0):
-        total, first = sum(initial.values()), model.compartments[0]
+    if model.shares_population and population is not None and (strict or _total(model, initial) > 0):
+        total, first = _total(model, initial), model.compartments[0]
         wrong = not math.isclose(total, population) if first in initial else total > population
         if wrong and strict:
             raise ConfigError(

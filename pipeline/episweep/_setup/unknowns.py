@@ -95,16 +95,11 @@ class Unknowns:
 
     def _parameters(self) -> list[str]:
         """All but those that only a stream which is not observed has."""
-        model, symbolic = self._system.model, derivation_of(self._system.model).symbolic
-        measured = [
-            derivation_of(model).measure(self._system.stream(name).formula).expression
-            for name in self._observations.values
-        ]
-        return [
-            name
-            for name in model.parameters
-            if symbolic.uses(name, [*symbolic.rates, *symbolic.initial.values(), *measured])
-        ]
+        model = self._system.model
+        derivation, streams = derivation_of(model), map(self._system.stream, self._observations.values)
+        declared = derivation.declaration.streams.values()
+        unobserved = derivation.parameters_of(declared) - derivation.parameters_of(streams)
+        return [name for name in model.parameters if name not in unobserved]
 
     def _also(self) -> list[str]:
         system = self._system

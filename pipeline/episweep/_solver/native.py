@@ -1,8 +1,8 @@
 """Generates a model's equations as C callbacks for the solver, and caches their machine code.
 
 Both callbacks are `void f(double t, double *y, double *p, double *out)`. With P parameters, `p` holds
-their current values, N, the inputs, the switches, the number m of sensitivity columns, and the m x (P + 1)
-derivatives of the parameters and N by each column's unknown.
+their current values, N, the inputs and calendars, the switches, the number m of sensitivity columns, and the
+m x (P + 1) derivatives of the parameters and N by each column's unknown.
 """
 
 import re
@@ -36,14 +36,17 @@ class Equations:
         self.symbolic = symbolic = derivation_of(model).symbolic
         self._counters = len(counted)
         rhs = [*symbolic.rhs, *(symbolic.inflows[i] for i in counted)]
-        switched = find_switches(symbolic, [*rhs, *symbolic.rates])
+        self.calendars = calendars = derivation_of(model).calendars.symbols
+        switched = find_switches(symbolic, [each.xreplace(calendars) for each in (*rhs, *symbolic.rates)])
         self.rhs, self._rates = switched.expressions[: len(rhs)], switched.expressions[len(rhs) :]
-        self._arguments = [*symbolic.arguments, *switched.symbols]
+        self._arguments = [*symbolic.arguments, *calendars.values(), *switched.symbols]
         self.switch_times: list[Expression] = switched.times
         self.has_unforeseen_switches = switched.has_other_conditions
         # Each group may switch at its own time, so a model with switches is spelled out.
         self._grouped = (
-            GroupedSource(model, counted) if derivation_of(model).strata and not switched.times else None
+            GroupedSource(model, counted)
+            if derivation_of(model).strata and not (switched.times or calendars)
+            else None
         )
 
     @staticmethod

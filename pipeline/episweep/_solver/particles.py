@@ -235,14 +235,14 @@ def filter_particles(
 def filter_with_density(
     process: Process,
     plan: Schedule,
-    log_density: Callable[[int, Array, Array], Array],
+    log_density: Callable[[int, Array, Array, Array], Array],
     shares: Array,
     values: Array,
     blocks: Array,
     walk: Walk,
     rng: np.random.Generator,
 ) -> Array:
-    """As `filter_particles`, for any likelihood: `log_density(row, means, dispersions)` is Python."""
+    """As `filter_particles`, for any likelihood: `log_density(row, means, dispersions, values)` is Python."""
     count, streams = len(blocks) * LANES, int(plan.rows[:, 2].max()) + 1
     weights, parents = np.full(count, 1 / count), np.empty(count, np.int64)
     spare, report = np.empty(blocks.shape), np.empty((3, len(plan.rows)))
@@ -251,7 +251,7 @@ def filter_with_density(
         for row, register, stream in plan.rows[plan.first_row[k] : plan.first_row[k + 1]].tolist():
             means = values[:, stream - 2 * streams] * blocks[:, register].ravel()
             blocks[:, register] = 0.0
-            logs = log_density(row, means, values[:, stream - streams])
+            logs = log_density(row, means, values[:, stream - streams], values)
             logs = np.where((weights > 0) & (logs > -np.inf), logs, -np.inf)
             report[:, row] = -np.inf, 0.0, weights @ means
             if logs.max() > -np.inf:

@@ -35,7 +35,9 @@ _MOST_FACTORS = 4  # A whole power up to this is multiplied out.
 
 def can_unroll(equations: Equations) -> bool:
     calls = set().union(*(expression.atoms(sympy.Function) for expression in equations.rhs))
-    return not equations.switch_times and all(call.func in _INTRINSICS for call in calls)
+    return not (equations.switch_times or equations.calendars) and all(
+        call.func in _INTRINSICS for call in calls
+    )
 
 
 class Step:

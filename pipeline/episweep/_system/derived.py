@@ -4,8 +4,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from episweep._models.declaration import initial_name
 from episweep._models.model import derivation_of
-from episweep._system.record import initial_sizes
+from episweep._system.record import initial_sizes, other_people
 from episweep._system.system import System
 
 
@@ -40,7 +41,7 @@ class Derived:
                     entries[name] = _Entry(i, None, sources, positive[i])
                 elif sources & set(model.locked_down):
                     entries[f"{name}_phase{phase}"] = _Entry(i, factor, sources | {factor}, positive[i])
-        if model.shares_population and self._unknowns & {"N", *system.initial}:
+        if model.shares_population and self._unknowns & {"N", *map(initial_name, model.people)}:
             entries[system.initial[0]] = _Entry(None, None, self._sources(symbolic.states[0]), False)
         self._entries = {name: entry for name, entry in entries.items() if entry.sources & self._unknowns}
         self.names = tuple(self._entries)
@@ -75,7 +76,7 @@ class Derived:
         system, symbolic = self._system, derivation_of(self._system.model).symbolic
         used = formula.free_symbols
         if system.model.shares_population and symbolic.states[0] in used:
-            used = used | {*symbolic.states, symbolic.parameters[-1]}
+            used = used | {*(symbolic.states[i] for i in other_people(system.model)), symbolic.parameters[-1]}
         for i, size in symbolic.initial.items():
             is_computed = system.initial[i] not in system.values and system.initial[i] not in self._unknowns
             if is_computed and symbolic.states[i] in used:

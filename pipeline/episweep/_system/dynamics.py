@@ -11,8 +11,15 @@ from episweep._models.model import derivation_of
 from episweep._solver.layout import NO_SPLINE, Layout
 from episweep._solver.native import Equations
 from episweep._solver.solver import NOTHING, Solver
-from episweep._system.inputs import table_of
-from episweep._system.record import SystemRecord, all_values, column_of, structure_of
+from episweep._system.inputs import Column, table_of
+from episweep._system.record import (
+    SystemRecord,
+    all_values,
+    calendar_columns,
+    column_of,
+    other_people,
+    structure_of,
+)
 from episweep._system.structure import RAMP, START
 
 
@@ -30,8 +37,10 @@ class Dynamics:
         self.equations = equations = Equations.of(model, counted)
         names = [quantity.name for quantity in structure_of(system).dynamic]
         switches = len(equations.switch_times)
-        self.layout = _layout(system, names, len(counted), switches)
-        self.table = table_of([column_of(system, name) for name in model.inputs])
+        columns = [column_of(system, name) for name in model.inputs]
+        columns += calendar_columns(system, derivation_of(model).calendars, grid.max(initial=system.t0))
+        self.layout = _layout(system, names, len(counted), switches, columns)
+        self.table = table_of(columns)
         self._grid, self.names, self.unknowns = grid, names, tuple(unknowns)
         self.values = np.array(
             [*(filled[name] for name in names), system.t0, 0.0, *system.span, *[0.0] * switches]
@@ -44,6 +53,11 @@ class Dynamics:
             for i, formula in derivation_of(model).symbolic.initial.items()
             if system.initial[i] not in system.values and system.initial[i] not in unknowns
         }
+        if model.shares_population and not self.layout.shares_population:
+            symbolic, first = derivation_of(model).symbolic, self.layout.initial
+            formulas[first] = symbolic.parameters[-1]
+            for i in other_people(model):
+                formulas[first] -= formulas.get(first + i, symbolic.states[i])
         formulas |= dict(enumerate(equations.switch_times, self.layout.switch_times))
         self.links = _Links(system, self.layout, formulas) if formulas else None
         # Only a computed entry that moves with an unknown needs its sensitivities.
@@ -146,19 +160,22 @@ class _Links:
         return slopes
 
 
-def _layout(system: SystemRecord, names: list[str], counters: int, switches: int) -> Layout:
+def _layout(
+    system: SystemRecord, names: list[str], counters: int, switches: int, columns: list[Column]
+) -> Layout:
     model, splines = system.model, structure_of(system).splines
     start, ramp, span = len(names), len(names) + 1, len(names) + 2
     factors = len(model.parameters) + 1
     return Layout(
         compartments=len(model.compartments),
         counters=counters,
-        shares_population=model.shares_population,
+        # The kernels know only a population of all compartments. With others, the first is a formula.
+        shares_population=model.shares_population and model.people == model.compartments,
         is_locked_down=[name in model.locked_down and system.phases > 0 for name in model.parameters],
         splines=[
             names.index(splines[name][0]) if name in splines else NO_SPLINE for name in model.parameters
         ],
-        is_linear=[column_of(system, name).linear for name in model.inputs],
+        is_linear=[column.linear for column in columns],
         phases=system.phases,
         coefficients=system.coefficients if splines else 0,
         switches=switches,

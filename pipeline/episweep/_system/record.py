@@ -96,9 +96,10 @@ def arguments_at(system: SystemRecord, times: ArrayLike) -> dict[str, Any]:
     return {name: in_force(system, name, times, system.values) for name in names}
 
 
-def breakpoints(system: SystemRecord) -> list[float]:
+def breakpoints(system: SystemRecord, end: float) -> list[float]:
     drivers = [driver for name in system.model.parameters for driver in _drivers(system, name)]
     drivers += (column_of(system, name) for name in system.model.inputs)
+    drivers += calendar_columns(system, derivation_of(system.model).calendars, end)
     return [time for driver in drivers for time in driver.breakpoints(system.values)]
 
 
@@ -115,8 +116,23 @@ def initial_sizes(system: SystemRecord, values: Mapping[str, Any]) -> list[Any]:
         for i, size in zip(formulas, compute(0.0, list(sizes), arguments), strict=True):
             sizes[i] = values.get(system.initial[i], size)
     if system.model.shares_population:
-        sizes[0] = values.get("N", np.nan) - sum(sizes[1:])
+        sizes[0] = values.get("N", np.nan) - sum(sizes[i] for i in other_people(system.model))
     return sizes
+
+
+def other_people(model: Model) -> list[int]:
+    """The positions of the compartments that the first shares the population with."""
+    return [i for i, name in enumerate(model.compartments) if i and name in model.people]
+
+
+def calendar_columns(system: SystemRecord, calendars: Any, end: float) -> list[Column]:
+    """The values that the steps in time take up to `end`, as columns like the inputs'."""
+    if not calendars.symbols:
+        return []
+    start = start_of(system)
+    reach = max(end - start, 1.0)
+    times, levels = calendars.steps(start - reach, start + 2 * reach)  # A fit may move the start.
+    return [Input.column(times, own) for own in levels]
 
 
 def _drivers(system: SystemRecord, parameter: str) -> list[Input]:

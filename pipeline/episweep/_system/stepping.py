@@ -31,7 +31,7 @@ def observe_steps(
 
     readout = Readout(system, like)
     start, end = start_of(system), max(start_of(system), readout.grid[-1])
-    stops = np.unique(np.clip([start, *readout.grid, *breakpoints(system)], start, end))
+    stops = np.unique(np.clip([start, *readout.grid, *breakpoints(system, end)], start, end))
     if longest is not None and stops.size > 1:
         parts = [
             np.linspace(a, b, max(1, int(np.ceil((b - a) / longest - 1e-9))) + 1) for a, b in pairwise(stops)

@@ -67,6 +67,7 @@ class Stream:
     trials: the column, or the number, of trials of which the formula gives the share of successes.
     interval: the days between its values, where it has a rhythm of its own.
     sd, sd_scale: its errors' sd is this number, or the quantity of this name, times the scale.
+    variance: the formula for the variance of its normal errors, where it has one.
     """
 
     name: str
@@ -81,6 +82,7 @@ class Stream:
     interval: float | None = None
     sd: float | str | None = None
     sd_scale: float = 1.0
+    variance: str | None = None
 
     @classmethod
     def named(cls, name: str) -> "Stream":
@@ -142,12 +144,13 @@ def build_stream(
         fraction=fraction,
         delay=delay,
         weekdays=weekdays,
-        likelihood=settings.likelihood,
+        likelihood="gaussian" if settings.variance else settings.likelihood,
         dof=settings.dof,
         trials=settings.trials,
         interval=settings.interval,
         sd=settings.sd,
         sd_scale=settings.sd_scale or 1.0,
+        variance=settings.variance,
     )
     return stream, own
 
@@ -176,6 +179,8 @@ def _check_likelihood(name: str, settings: StreamSettings) -> None:
     likelihood = settings.likelihood
     if likelihood is not None and likelihood not in DISPERSIONS:
         raise ConfigError.unknown(f"streams.{name}.likelihood", likelihood, DISPERSIONS)
+    if settings.variance and (settings.sd or settings.sd_scale or likelihood not in (None, "gaussian")):
+        raise ConfigError(f"streams.{name}.variance means normal errors. Drop its likelihood and its sd.")
     if (settings.sd or settings.sd_scale) and DISPERSIONS.get(likelihood or "") != "sd":
         raise ConfigError(
             f"streams.{name}.sd needs a likelihood that has one, such as gaussian. Set that too."

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from episweep._arrays import Array, FrozenDict, set_fields
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
+from episweep._models.declaration import initial_name
 from episweep._models.model import Model
 from episweep._models.observables import Accumulation
 from episweep._system.inputs import Column, spline_basis
@@ -106,7 +107,8 @@ class System:
             usual = [q.name for q in self.quantities.values() if q.kind is not Kind.WEEKDAY]
             raise ConfigError.unknown("parameter", name, usual)
         quantity = self.quantities[name]
-        if quantity.kind is Kind.INITIAL and self.model.shares_population:
+        is_people = quantity.kind is Kind.INITIAL and name in map(initial_name, self.model.people)
+        if is_people and self.model.shares_population:
             return 0.0, self.values.get("N", math.inf)
         return quantity.bounds
 

@@ -1,21 +1,23 @@
 """What a fit took as given, in words."""
 
 import inspect
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from episweep._analysis.results import result_quantities
+from episweep._models.declaration import initial_name
 from episweep._models.model import derivation_of
 from episweep._problem.outcome import Outcome
 from episweep._results.record import shown
-from episweep._system.quantities import Kind
+from episweep._system.record import start_of
 from episweep._system.structure import RAMP
 from episweep._views.answers import when
 from episweep._views.digits import rounded
 from episweep._views.labels import unit_of
 
 _MOST_VALUES = 6
-_MOST_FLOWS = 6
+_MOST_FLOWS, _MOST_SIZES = 6, 12
 
 
 def assumptions(outcome: Outcome, config: Mapping[str, Any], is_regional: bool) -> list[str]:
@@ -32,29 +34,46 @@ def _model(outcome: Outcome, is_regional: bool) -> Iterator[str]:
     problem = outcome.problem
     system, declared = problem.system, derivation_of(problem.model).given
     ends = dict.fromkeys((flow.get("from"), flow.get("to")) for flow in declared.flows)
-    flows = [f"{source} to {target}" for source, target in ends if source and target]
+    flows = [
+        f"{source} to {target}"
+        for source, target in ends
+        if source and target and source not in declared.outside
+    ]
     moves = f", in which people move from {_listed(flows)}" if 0 < len(flows) <= _MOST_FLOWS else ""
     yield f"The model {declared.name} holds{moves}."
     is_sized = problem.model.has_flows and "N" in system.values and not is_regional
     if is_sized and not problem.model.groups:
         yield f"The population is {system.values['N']:,.10g}, and all of it mixes evenly."
     known = [name for name in problem.model.parameters if name in system.values]
-    known += [name for name in system.initial[1:] if system.values.get(name) and not is_regional]
     quantities = result_quantities(problem)
     for name in known[:_MOST_VALUES]:
         text, unit = quantities[name].label, unit_of(quantities[name], problem.observations)
         value = f"{system.values[name]:,.6g} {unit}".rstrip()
-        start = (
-            f" {when(problem.observations, system.t0)}"
-            if system.quantities[name].kind is Kind.INITIAL
-            else ""
-        )
-        yield f"The value of {name}{f' ({text})' if text else ''} is {value}{start}."
+        yield f"The value of {name}{f' ({text})' if text else ''} is {value}."
+    if not is_regional:
+        yield from _initial_state(outcome)
     if system.factors:
         ramp = system.values.get(RAMP)
         pace = "is gradual" if RAMP in problem.unknowns else f"takes {ramp:g} days" if ramp else "is sudden"
         yield f"Each change of transmission {pace}."
         yield "Nothing else changes transmission: the fit cannot tell the lockdown from other causes."
+
+
+def _initial_state(outcome: Outcome) -> Iterator[str]:
+    problem, found = outcome.problem, outcome.fits[0].estimate.parameters
+    system = problem.system.with_values({name: found[name] for name in problem.unknowns if name in found})
+    sizes = dict(zip(problem.model.compartments, system.initial_state().tolist(), strict=True))
+    parts = [
+        f"{name} = {size:,.7g}{' (estimated)' * (initial_name(name) in problem.unknowns)}"
+        for name, size in sizes.items()
+        if size and math.isfinite(size)
+    ]
+    parts[_MOST_SIZES:] = [f"{len(parts) - _MOST_SIZES} more"] if parts[_MOST_SIZES:] else []
+    if parts:
+        rest = "; the others are 0" if 0 in sizes.values() else ""
+        yield f"The model starts {when(problem.observations, start_of(system))} with {_listed(parts)}{rest}."
+    if outside := [name for name in problem.model.compartments if name not in problem.model.people]:
+        yield f"The population leaves out {_listed(outside[:_MOST_SIZES])}."
 
 
 def _method(outcome: Outcome) -> Iterator[str]:

@@ -9,6 +9,7 @@ from episweep.stats._joint_posterior import JointPosterior
 from episweep.stats._likelihood import Likelihood, UnsuitableData
 from episweep.stats._maximum import PATTERNED, Maximum, maximise, maximise_jointly
 from episweep.stats._mixing import Mixing
+from episweep.stats._own_variance import OwnVariance
 from episweep.stats._pooling import Block, pool
 from episweep.stats._posterior import LogPosterior
 from episweep.stats._profiles import profile
@@ -27,6 +28,7 @@ __all__ = [
     "LogPosterior",
     "Maximum",
     "Mixing",
+    "OwnVariance",
     "Prior",
     "Squares",
     "Starts",

@@ -1,6 +1,8 @@
 """The likelihood of a problem's data: one family and at most one dispersion per stream."""
 
+import copy
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,7 @@ from episweep._problem.problem import Problem
 from episweep._system.quantities import NOT_NEGATIVE, Kind, Quantity
 from episweep._system.streams import FOR_COUNTS, of_stream
 from episweep.stats._families import Binomial, Family, Rescaled, family
+from episweep.stats._own_variance import OwnVariance
 
 _FIRST_GUESS = 10.0
 _LABELS = {
@@ -50,7 +53,7 @@ class Likelihood:
     dispersions: the names of those that are to be estimated.
 
     Methods take the prediction `mean` of `problem.observed`, (..., rows), and values for `dispersions`,
-    (..., dispersions).
+    (..., dispersions). Where a stream's `variance` depends on unknowns, call them on `at(point)`.
     """
 
     def __init__(self, problem: Problem, default: str | Family = "auto") -> None:
@@ -72,6 +75,50 @@ class Likelihood:
         self.dispersions = tuple(quantity.name for quantity in self._quantities)
         self._guesses = [_FIRST_GUESS] * len(self._estimated)
         self._check_settings_are_used()
+
+    def at(self, point: Array) -> "Likelihood":
+        """With these values of the unknowns, (..., unknowns), in the formulas of the streams' variances."""
+        if not any(isinstance(part.family, OwnVariance) for part in self.parts):
+            return self
+        columns = np.moveaxis(point[..., None], -2, 0) if point.ndim > 1 else point
+        values, bound = dict(zip(self.problem.unknowns, columns, strict=True)), copy.copy(self)
+        bound.parts = [
+            dataclasses.replace(part, family=part.family.at(values))
+            if isinstance(part.family, OwnVariance)
+            else part
+            for part in self.parts
+        ]
+        return bound
+
+    def linearise(
+        self, point: Array, mean: Array, jacobian: Array, dispersions: Array
+    ) -> tuple[float, Array, Array]:
+        """The negative log-likelihood, and residuals r with their Jacobian J, for Fisher scoring.
+
+        `mean` and `jacobian` are the prediction at `point`. The gradient is r @ J, and the information J.T @
+        J. After a residual for each row, each row with its own `variance` has one more, for that variance.
+        """
+        bound, y = self.at(point), self.problem.observed
+        score, information = bound.score(mean, dispersions)
+        residuals, slopes = [], []
+        for part in bound.parts:
+            if isinstance(own := part.family, OwnVariance):
+                rows, variance = part.rows, own.whole_variance(mean[part.rows])
+                score[rows], by_variance = own.partial_scores(y[rows], mean[rows])
+                information[rows], (by_mean, by_name) = 1 / variance, own.slopes(mean[rows])
+                direct = np.reshape(
+                    [by_name.get(n, 0 * variance) for n in self.problem.unknowns], (-1, variance.size)
+                )
+                residuals.append(-by_variance * variance * math.sqrt(2))
+                slopes.append(
+                    (by_mean[:, None] * jacobian[rows] + direct.T) / (variance[:, None] * math.sqrt(2))
+                )
+        weight = np.sqrt(information)
+        return (
+            -float(bound.log_density(mean, dispersions)),
+            np.concatenate([-score / weight, *residuals]),
+            np.vstack([jacobian * weight[:, None], *slopes]),
+        )
 
     def log_density(self, mean: Array, dispersions: Array) -> Array:
         """The log-likelihood, summed over the rows."""
@@ -250,6 +297,10 @@ def _families(problem: Problem, default: str | Family) -> dict[str, Family]:
         families[name] = (
             family(chosen, dof=streams[name].dof, trials=trials) if isinstance(chosen, str) else chosen
         )
+        if streams[name].variance:
+            families[name] = OwnVariance(
+                problem.system, name, _are_counts(data.values[name][keep]), problem.unknowns
+            )
         if streams[name].sd_scale != 1:
             families[name] = Rescaled(families[name], streams[name].sd_scale)
     return families

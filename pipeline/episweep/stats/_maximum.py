@@ -13,6 +13,7 @@ from episweep._problem.remarks import NARROW_INTERVALS, Remark
 from episweep.stats._descent import ACCURATE, Descent, descend
 from episweep.stats._information import invert, is_patterned, is_rounding, varies_in_size
 from episweep.stats._likelihood import Likelihood, Part, estimated_parts, with_dispersions
+from episweep.stats._own_variance import OwnVariance
 from episweep.stats._pooling import Block, pool
 from episweep.stats._profiles import Interval, drop_for, profile
 from episweep.stats._search import When, search
@@ -81,7 +82,7 @@ class Maximum:
             covariance=np.pad(self.covariance, (0, self.dispersions.size)),
             dof=self.dof,
             traces=self.descent.traces(Transform(likelihood.problem)),
-            noise=likelihood.noise(self.dispersions),
+            noise=likelihood.at(self.point).noise(self.dispersions),
             diagnostics={"log_likelihood": self.log_likelihood, "aic": 2 * (count - self.log_likelihood)}
             | (self.descent.starts.diagnostics if self.descent.starts else {}),
             figures=self.descent.starts.figures if self.descent.starts else {},
@@ -180,19 +181,14 @@ class _Surface:
         point, slope = self.transform.decode(z)
         mean, jacobian = self._problem.linearise(point, tolerance)
         dispersions = self._likelihood.best_dispersions(mean)
-        score, information = self._likelihood.score(mean, dispersions)
-        weight = np.sqrt(information)
-        return (
-            -float(self._likelihood.log_density(mean, dispersions)),
-            -score / weight,
-            jacobian * weight[:, None] * slope,
-        )
+        cost, residuals, jacobian = self._likelihood.linearise(point, mean, jacobian, dispersions)
+        return cost, residuals, jacobian * slope
 
     def is_patterned(self, descent: Descent) -> bool:
         y = self._problem.observed
         is_exact = is_rounding(self._problem.predict(self.transform.point(descent.z), ACCURATE) - y, y)
         # Clipped, or a few wild counts would hide a steady miss.
-        return not is_exact and is_patterned(np.clip(descent.residuals, -1, 1))
+        return not is_exact and is_patterned(np.clip(descent.residuals[: y.size], -1, 1))
 
     def doubts(self, best: Descent, mean: Array) -> list[Remark]:
         doubts = [PATTERNED] if self.is_patterned(best) else []
@@ -202,7 +198,12 @@ class _Surface:
             excess = float(residuals @ residuals) / max(residuals.size - used, 1)
             is_excessive = excess > 1 + _CLEAR_EXCESS * math.sqrt(2 / residuals.size)
             name = part.family.name
-            if name in _WIDER and is_excessive:
+            if isinstance(part.family, OwnVariance):
+                text = f"{part.stream} varies {excess:.1f} times as much as its variance says"
+                doubts += [
+                    Remark(NARROW_INTERVALS, f"{text}, so the intervals are too narrow")
+                ] * is_excessive
+            elif name in _WIDER and is_excessive:
                 text = f"the counts of {part.stream} vary {excess:.1f} times as much as {name} counts"
                 advice = f"choose the likelihood {_WIDER[name]}"
                 doubts.append(Remark(NARROW_INTERVALS, f"{text}, so the intervals are too narrow", advice))

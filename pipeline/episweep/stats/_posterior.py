@@ -47,7 +47,7 @@ class LogPosterior:
         x = self._transform.point(z)
         means = self._problem.predict(x[:, : self._count], TOLERANCE)
         total = (
-            self.likelihood.log_density(means, x[:, self._count :])
+            self.likelihood.at(x[:, : self._count]).log_density(means, x[:, self._count :])
             + self._terms.log_priors(z)[0].sum(axis=-1)
             + log_stretch.sum(axis=1)
         )

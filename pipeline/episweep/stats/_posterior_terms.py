@@ -40,9 +40,14 @@ class Terms:
         """With its gradient by x."""
         count, y, gradient = self._count, self._problem.observed, np.zeros(x.size)
         mean, jacobian = self._problem.linearise(x[:count], TOLERANCE)
-        total = float(self.likelihood.log_density(mean, x[count:]))
+        likelihood = self.likelihood.at(x[:count])
+        total = float(likelihood.log_density(mean, x[count:]))
         if np.isfinite(total):
-            gradient[:count] = self.likelihood.score(mean, x[count:])[0] @ jacobian
+            if likelihood is self.likelihood:  # The quick way, for variances that follow the mean alone.
+                gradient[:count] = likelihood.score(mean, x[count:])[0] @ jacobian
+            else:
+                _, residuals, slopes = likelihood.linearise(x[:count], mean, jacobian, x[count:])
+                gradient[:count] = -residuals @ slopes
             for i, part in enumerate(self._estimated, count):
                 gradient[i] = part.family.dispersion_score(y[part.rows], mean[part.rows], x[i]) / x[i]
         return total, gradient

@@ -1,5 +1,6 @@
 """The likelihood of a stochastic model, estimated by a particle filter."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from episweep._arrays import Array
 from episweep.stats import Likelihood, Transform
 from episweep.stats._families import is_built_in
+from episweep.stats._own_variance import OwnVariance
 from episweep.stats._transform import scaling_of
 from episweep.stochastic._simulator import in_blocks, process_of
 
@@ -113,9 +115,12 @@ class ParticleFilter:
             return Filtered(*filter_with_density(self._process, observer.schedule, self._log_density, *rest))
         return Filtered(*filter_particles(self._process, observer.schedule, self._rows, *rest))
 
-    def _log_density(self, row: int, means: Array, dispersions: Array) -> Array:
+    def _log_density(self, row: int, means: Array, dispersions: Array, values: Array) -> Array:
         part = next(part for part in self._parts if row < part.rows.stop)
         y, at = self._problem.observed[part.rows], row - part.rows.start
+        if isinstance(part.family, OwnVariance):
+            named = {name: column for name, column in zip(self._columns, values.T, strict=True) if name}
+            return part.family.at(named).log_density(y[at : at + 1], means, None)
         if not hasattr(part.family, "trials"):
             return part.family.log_density(y[at : at + 1], means[:, None], dispersions[:, None])[:, 0]
         # Such a family holds a value for each row, and so takes all rows at once.
@@ -123,19 +128,26 @@ class ParticleFilter:
             :, at
         ]
 
+    @cached_property
+    def _columns(self) -> list[str | None]:
+        """The names of a particle's values."""
+        dynamics = self._observer.dynamics
+        columns: list[str | None] = [*dynamics.names, *[None] * (dynamics.size - len(dynamics.names))]
+        columns += [stream.fraction for stream in self._observer.streams]
+        parts = [self._parts[k] for k in self._part_of_stream]
+        columns += [part.dispersion.name if part.dispersion else None for part in parts]
+        return columns
+
     def _walk(self, transform: Transform | None, z: Array, steps: Array) -> "Walk":
         from episweep._solver.particles import Walk
 
         if transform is None:
             nothing = np.empty(0)
             return Walk(z, nothing, nothing, nothing, nothing, nothing, np.empty((0, 2), np.int64))
-        dynamics = self._observer.dynamics
-        columns: list[str | None] = [*dynamics.names, *[None] * (dynamics.size - len(dynamics.names))]
-        columns += [stream.fraction for stream in self._observer.streams]
-        parts = [self._parts[k] for k in self._part_of_stream]
-        columns += [part.dispersion.name if part.dispersion else None for part in parts]
         targets = [
-            (transform.names.index(name), i) for i, name in enumerate(columns) if name in transform.names
+            (transform.names.index(name), i)
+            for i, name in enumerate(self._columns)
+            if name in transform.names
         ]
         return Walk(
             z=np.array(z, order="C"),

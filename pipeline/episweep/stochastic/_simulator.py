@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from episweep._arrays import Array
 from episweep._data.observations import Observations
 from episweep._errors import ConfigError
+from episweep._models.model import derivation_of
 from episweep._system.record import structure_of
 from episweep._system.system import System
 
@@ -30,7 +31,7 @@ class Simulator:
         if not system.model.has_flows:
             raise ConfigError(f"The model {system.model.name} has no flows for people to move along.")
         self._system, self._step, self._noise = system, step or system.step, transmission_noise
-        self._prepared: dict[tuple[str, ...], tuple[Dynamics, Process]] = {}
+        self._prepared: dict[tuple[tuple[str, ...], int], tuple[Dynamics, Process]] = {}
 
     def advance(
         self,
@@ -53,7 +54,7 @@ class Simulator:
         names = tuple(name for name in self._system.names if name in values)
         if len(names) < len(values):
             raise ConfigError.unknown("quantity", min(values.keys() - set(names)), self._system.names)
-        dynamics, process = self._prepare(names)
+        dynamics, process = self._prepare(names, end)
         points = np.reshape(
             np.broadcast_arrays(*(np.ravel(values[name]) for name in names)),
             (len(names), -1) if names else (0, 1),
@@ -82,16 +83,21 @@ class Simulator:
             like, lambda t, h, state, _: self.advance(t, t + h, state, rng), longest
         )
 
-    def _prepare(self, names: tuple[str, ...]) -> "tuple[Dynamics, Process]":
+    def _prepare(self, names: tuple[str, ...], end: float) -> "tuple[Dynamics, Process]":
         from episweep._system.dynamics import Dynamics
 
-        if names not in self._prepared:
-            system = self._system
+        system = self._system
+        # A calendar is worked out up to some time, which is doubled whenever a path gets there.
+        has_calendars = bool(derivation_of(system.model).calendars.symbols)
+        key = names, int(max(end - system.t0, 1)).bit_length() if has_calendars else 0
+        if key not in self._prepared:
             moving = {quantity.name for quantity in structure_of(system).dynamic}
-            dynamics = Dynamics(system, (), np.empty(0), [name for name in names if name in moving])
+            dynamics = Dynamics(
+                system, (), np.array([system.t0 + 2.0 ** key[1]]), [name for name in names if name in moving]
+            )
             counters = np.eye(system.model.stoichiometry.shape[1])
-            self._prepared[names] = dynamics, process_of(system, dynamics, counters, self._step, self._noise)
-        return self._prepared[names]
+            self._prepared[key] = dynamics, process_of(system, dynamics, counters, self._step, self._noise)
+        return self._prepared[key]
 
 
 def process_of(

@@ -25,6 +25,8 @@ class File(FileOptions, DataGenerator):
     population_column, populations: each region's population: a column, a mapping or a file.
     inputs: per input of the model, its column. A value holds until the next one.
     interpolate: the inputs whose values are joined by lines instead.
+    per_period: the inputs that count something in their row's period, as the cases do. The model gets
+        that count per unit of time, throughout the period.
     truth: per curve, such as Rt, a column of true values.
     encoding, decimal, time_format: for when the file does not settle them. time_format is day_first,
         month_first, week (ISO), mmwr_week, month, number or a pattern such as %d.%m.%Y.
@@ -53,11 +55,13 @@ class File(FileOptions, DataGenerator):
             raise ConfigError("No file is named. Set data.path=FILE.")
         if self.line_list and (self.truth or len(self.observed) > 1):
             raise ConfigError(_ONE_COUNT)
-        for name in self.interpolate:
-            if name not in self.input_columns:
+        for setting, names in (("interpolate", self.interpolate), ("per_period", self.per_period)):
+            if name := next((name for name in names if name not in self.input_columns), None):
                 raise ConfigError(
-                    f"data.interpolate names {name}, which has no column. Set data.inputs.{name}=COLUMN."
+                    f"data.{setting} names {name}, which has no column. Set data.inputs.{name}=COLUMN."
                 )
+        if both := set(self.interpolate) & set(self.per_period):
+            raise ConfigError(f"data.interpolate and data.per_period both name {min(both)}. Keep one.")
         if self.version and (self.report_time or self.line_list):
             raise ConfigError(
                 "data.version replaces values, and reports add up. Keep data.report_time alone."

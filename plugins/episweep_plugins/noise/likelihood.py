@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import ConfigError, Dataset, NoiseModel, Problem, Stream, System
-from episweep.stats import Family, family
+from episweep.stats import Family, OwnVariance, family
 from episweep_plugins.annotations import Array, Positive
 
 
@@ -33,7 +33,9 @@ class FromLikelihood(NoiseModel):
         data, noisy = dataset.observations, {}
         for name, column in data.values.items():
             stream, present = dataset.stream(name), np.isfinite(column)
-            chosen = _family_of(stream, data.trials[name][present] if name in data.trials else None)
+            chosen = _family_of(
+                dataset.truth, stream, data.trials[name][present] if name in data.trials else None
+            )
             mean = np.diff(column[present], prepend=0.0) if stream.is_total else column[present]
             drawn = chosen.sample(mean, self._dispersion(chosen, name, dataset.truth), rng)
             noisy[name] = column.copy()
@@ -45,7 +47,9 @@ class FromLikelihood(NoiseModel):
         ends = np.cumsum([keep.sum() for keep in problem.rows.values()])
         for (name, keep), own in zip(problem.rows.items(), np.split(mean, ends[:-1]), strict=True):
             trials = data.trials[name][keep] if name in data.trials else None
-            chosen = _family_of(system.stream(name), trials)
+            if system.stream(name).variance:
+                return None  # Its parameters also tell through the variance.
+            chosen = _family_of(system, system.stream(name), trials)
             dispersion = self._dispersion(chosen, system.differenced.get(name, name), system)
             if chosen.name == "beta_binomial" and trials is not None:
                 parts.append(
@@ -62,7 +66,9 @@ class FromLikelihood(NoiseModel):
         return truth.values.get(f"{chosen.dispersion}_{stream}", truth.values.get(chosen.dispersion, default))
 
 
-def _family_of(stream: Stream, trials: Array | None) -> Family:
+def _family_of(truth: System, stream: Stream, trials: Array | None) -> Family:
+    if stream.variance:
+        return OwnVariance(truth, stream.name, is_rounded=stream.counts)
     return family(str(stream.likelihood), dof=stream.dof, trials=trials)
 
 

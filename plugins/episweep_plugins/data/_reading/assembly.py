@@ -82,9 +82,18 @@ def read_dataset(options: FileOptions) -> Dataset:
         notes=tuple(series.notes),
         inputs={
             name: Input.column(times - zero, values, linear=name in options.interpolate)
-            for name, (times, values) in series.inputs.items()
+            for name, (times, values) in _inputs(series, options, shared).items()
         },
     )
+
+
+def _inputs(series: Series, options: FileOptions, periods: Array) -> dict[str, tuple[Array, Array]]:
+    inputs = dict(series.inputs)
+    for name in options.per_period:
+        times, counts = inputs[name]
+        begins, ends = periods[np.searchsorted(series.times, times)].T
+        inputs[name] = begins, counts / (ends - begins)
+    return inputs
 
 
 def _leave_out_incomplete_rows(series: Series, options: FileOptions) -> None:

@@ -38,6 +38,7 @@ class FileOptions:
     line_list: bool = field(default=False, metadata=ADDED)
     inputs: dict[str, str | None] = field(default_factory=dict, metadata=ADDED)
     interpolate: list[str] = field(default_factory=list, metadata=ADDED)
+    per_period: list[str] = field(default_factory=list, metadata=ADDED)
     group_column: str | None = field(default=None, metadata=ADDED)
     imported: str | None = field(default=None, metadata=ADDED)
     report_time: str | None = field(default=None, metadata=ADDED)

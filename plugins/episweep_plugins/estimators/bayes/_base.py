@@ -68,7 +68,7 @@ class PosteriorSampler(Estimator):
             covariance=np.atleast_2d(np.cov(list(draws.values()))),
             draws=draws,
             chains=len(sampled.positions),
-            noise=posterior.likelihood.noise(best.dispersions),
+            noise=posterior.likelihood.at(best.point).noise(best.dispersions),
             traces={"loss": sampled.losses},
             diagnostics=sampled.diagnostics | evaluated,
         )

@@ -96,4 +96,8 @@ class Nuts(PosteriorSampler):
 
 
 def _noise(likelihood: Likelihood, draws: Mapping[str, Array]) -> Mapping[str, Any]:
-    return likelihood.noise(np.array([np.median(draws[name]) for name in likelihood.dispersions]))
+    point, dispersions = (
+        np.array([np.median(draws[name]) for name in names])
+        for names in (likelihood.problem.unknowns, likelihood.dispersions)
+    )
+    return likelihood.at(point).noise(dispersions)

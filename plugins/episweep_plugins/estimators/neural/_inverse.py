@@ -223,7 +223,7 @@ class InverseProblem:
         inputs, known = self.network.inputs(np.array([system.t0])), tensor(system.initial_state())
         moves = tensor(np.equal.outer(system.initial, problem.unknowns))
         if problem.model.shares_population:
-            moves[0] = -moves.sum(0)
+            moves[0] = -moves[[name in problem.model.people for name in problem.model.compartments]].sum(0)
 
         def residuals(weights: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
             done = self.network.forward(weights, inputs)

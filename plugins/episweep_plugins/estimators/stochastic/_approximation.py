@@ -137,7 +137,8 @@ class Approximation:
     def arguments(self, z: Array) -> tuple[Array, Array, Array]:
         x = self.transform.decode(z)[0]
         variances = np.maximum(x[:, self._count :], 0)
-        return x[:, : self._count], self.variances.noise(variances), self.variances.errors(variances)
+        points = x[:, : self._count]
+        return points, self.variances.noise(variances), self.variances.errors(variances, points)
 
     def _curves_at(self, times: Array, point: Array, path: Array) -> dict[str, Array]:
         problem, compartments = self.problem, len(self.problem.model.compartments)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep import Kind, Quantity
-from episweep.stats import Family, Likelihood
+from episweep.stats import Family, Likelihood, OwnVariance
 from episweep_plugins.annotations import TINY, Array
 
 CONSTANT, LINEAR, QUADRATIC = range(3)
@@ -65,8 +65,13 @@ class Variances:
     def noise(self, values: Array) -> Array:
         return values @ self._noise
 
-    def errors(self, values: Array) -> Array:
-        return self._known + (values @ self._errors).reshape(len(values), -1, 3)
+    def errors(self, values: Array, points: Array) -> Array:
+        errors = self._known + (values @ self._errors).reshape(len(values), -1, 3)
+        for part in self._likelihood.at(points).parts:
+            if isinstance(part.family, OwnVariance):
+                y = self._likelihood.problem.observed[part.rows]
+                errors[:, part.rows] += _as_a_quadratic(part.family, y + np.zeros((len(points), 1)))
+        return errors
 
     def named(self, values: Array) -> dict[str, float]:
         values = np.where(values > _ROUNDING * self._negligible, values, 0.0)
@@ -133,6 +138,18 @@ class Variances:
             self._terms.append(
                 _Term(_variance(dispersion.name, *sizes[power], (low, high)), unit, 0.0, shown)
             )
+
+
+def _as_a_quadratic(family: OwnVariance, y: Array) -> Array:
+    """Through the variances at 0, y and 2y. Where that is not exact, no coefficient may be negative."""
+    unit = np.where(np.abs(y) > _RESOLUTION * np.abs(y).max(), y, np.abs(y[y != 0]).min(initial=1.0))
+    first, second, third, fourth = (family.variance(k * unit) for k in range(4))
+    quadratic = (first - 2 * second + third) / 2
+    linear = second - first - quadratic
+    is_exact = np.isclose(first + 3 * linear + 9 * quadratic, fourth)
+    quadratic = np.where(is_exact, quadratic, np.clip(quadratic, 0, np.maximum(second - first, 0)))
+    linear = np.where(is_exact, linear, np.maximum(second - first - quadratic, 0))
+    return np.stack([first, linear / unit, quadratic / unit**2], axis=-1)
 
 
 # Per family, from its dispersion to the variance that the fit estimates, and back.

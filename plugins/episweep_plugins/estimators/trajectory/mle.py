@@ -49,9 +49,8 @@ class MaximumLikelihood(Estimator):
         def cost(point: Array) -> tuple[float, Array]:
             mean, jacobian = likelihood.problem.linearise(point)
             dispersions = likelihood.best_dispersions(mean)
-            return -float(likelihood.log_density(mean, dispersions)), -likelihood.score(mean, dispersions)[
-                0
-            ] @ jacobian
+            value, residuals, slopes = likelihood.linearise(point, mean, jacobian, dispersions)
+            return value, residuals @ slopes
 
         return cost if problem.unknowns else None
 
