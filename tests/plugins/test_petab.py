@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from scipy.stats import norm
 
 from episweep import ConfigError
 from helpers import cell, fit, score
@@ -86,3 +87,91 @@ def test_what_is_not_supported_is_refused_by_name(real_data, file, old, new, cau
     Path("p", file).write_text(Path("p", file).read_text().replace(old, new))
     with pytest.raises(ConfigError, match=cause):
         cell("petab=p/_0001.yaml")
+
+
+def changed(real_data, case="0001", **files):
+    """A copy of a case of the suite. Each file is new text, or pairs of old and new."""
+    shutil.copytree(real_data / f"petab/suite/{case}", "p", copy_function=shutil.copyfile)
+    for name, change in files.items():
+        (path,) = Path("p").glob(f"_{name}.*")
+        text = change if isinstance(change, str) else path.read_text()
+        for old, new in [] if isinstance(change, str) else change:
+            assert old in text
+            text = text.replace(old, new)
+        path.write_text(text.replace(" | ", "\t"))
+    return Path(f"p/_{case}.yaml")
+
+
+def observing(*formulas):
+    return "observableId | observableFormula | noiseFormula\n" + "\n".join(formulas)
+
+
+SETTLED = 0.6 / 1.4  # A turns into B at the rate 0.8, and back at 0.6.
+
+
+@pytest.mark.parametrize("name", ["PI", "Time", "A_c1"])
+def test_an_id_wins_over_our_own_names(real_data, name):
+    model = [('"B"', f'"{name}"'), ("> B <", f"> {name} <")]
+    path = changed(real_data, model=model, observables=observing(f"obs_a | {name} | 0.5"))
+    assert at_nominal(path)[1].predict([]) == pytest.approx([0, 1 - SETTLED], abs=1e-5)
+
+
+def test_the_base_of_a_logarithm_comes_second(real_data):
+    path = changed(real_data, observables=observing("obs_a | log(7 + A, 2) | 0.5"))
+    assert at_nominal(path)[1].predict([]) == pytest.approx(np.log2([8, 7 + SETTLED]), abs=1e-5)
+
+
+def test_a_large_species_does_not_hide_a_slow_pre_equilibration(real_data):
+    large = '<species id="Pop" compartment="compartment" initialConcentration="1e6"/></listOfSpecies>'
+    path = changed(
+        real_data,
+        model=[("</listOfSpecies>", large)],
+        conditions="conditionId | k1 | k2\npre | 1e-6 | 1e-6\nc0 | 0 | 0",
+        measurements="observableId | preequilibrationConditionId | simulationConditionId | time | "
+        "measurement\nobs_a | pre | c0 | 10 | 0.1",
+        parameters="parameterId | parameterScale | lowerBound | upperBound | nominalValue | estimate\n"
+        "b0 | lin | 0 | 10 | 0 | 1",
+    )
+    assert at_nominal(path)[1].predict([]) == pytest.approx([0.5], abs=1e-5)
+
+
+@pytest.mark.parametrize(("scale", "kind"), [("lin", "uniform"), ("log10", "loguniform")])
+def test_the_default_prior_is_flat_on_the_parameters_scale(real_data, scale, kind):
+    path = changed(real_data, parameters=[("k1\tlin\t0\t", f"k1\t{scale}\t0.001\t")])
+    prior = cell(f"petab={path}", "estimator=nuts").problem.priors["k1"]
+    assert (prior.kind, *prior.arguments) == (kind, 0.001, 10)
+
+
+def test_a_condition_may_name_a_parameter_of_the_model_alone(real_data):
+    parameters = "parameterId | parameterScale | lowerBound | upperBound | nominalValue | estimate\n"
+    path = changed(
+        real_data,
+        conditions="conditionId | k1 | k2\nc0 | a0 | 1",
+        parameters=parameters + "b0 | lin | 0 | 1 | 0 | 1",
+    )
+    assert at_nominal(path)[1].predict([]) == pytest.approx([1, 0.5], abs=1e-5)
+
+
+def test_a_parameter_that_a_condition_multiplies_by_zero(real_data):
+    path = changed(
+        real_data,
+        conditions="conditionId | compartment2\nc0 | 0",
+        model=[
+            ("<ci> k1 </ci>", "<ci> k1 </ci><ci> compartment2 </ci>"),
+            ("</listOfParameters>", '<parameter id="compartment2" value="1"/></listOfParameters>'),
+        ],
+    )
+    assert fit(f"petab={path}", "estimator.intervals=wald").status == "ok"
+    assert at_nominal(path)[1].predict([]) == pytest.approx([1, 1])
+
+
+def test_observables_that_share_their_noise_need_not_be_neighbours(real_data):
+    rows = [f"{name} | c0 | {time} | 0.4" for name in "abc" for time in (0, 10)]
+    path = changed(
+        real_data,
+        observables=observing("a | A | s", "b | B | 0.5", "c | A + B | s"),
+        measurements="observableId | simulationConditionId | time | measurement\n" + "\n".join(rows),
+        parameters=[("k2\tlin", "s\tlin\t0.01\t10\t2\t1\nk2\tlin")],
+    )
+    expected = norm.logpdf(0.4, [1, SETTLED, 0, 1 - SETTLED, 1, 1], [2, 2, 0.5, 0.5, 2, 2]).sum()
+    assert at_nominal(path)[0] == pytest.approx(expected, abs=1e-4)

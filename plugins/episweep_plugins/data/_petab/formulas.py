@@ -1,6 +1,7 @@
 """From libSBML's trees to episweep's formulas. Nothing is run as code."""
 
 import math
+import re
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -35,7 +36,10 @@ _COMPARISONS = {
     libsbml.AST_RELATIONAL_EQ: ("{0} <= {1} <= {0}", "{0} < {1} or {0} > {1}"),
     libsbml.AST_RELATIONAL_NEQ: ("{0} < {1} or {0} > {1}", "{0} <= {1} <= {0}"),
 }
-TIME = "time"
+TIME = "the time"  # No id has a space.
+_GUARD = "id__"
+_WORD = re.compile(r"(?<![\w.])[A-Za-z_]\w*\b(?!\s*\()")
+_LOG = re.compile(r"\blog\s*\(")  # In PEtab the base comes second, and in SBML first.
 
 
 def unsupported(what: str) -> ConfigError:
@@ -44,12 +48,12 @@ def unsupported(what: str) -> ConfigError:
     )
 
 
-def parsed(text: str) -> Any:
-    """A formula of a PEtab table."""
+def parsed(text: str, is_an_id: Callable[[str], bool]) -> Any:
+    """A formula of a PEtab table. libSBML would take the ids PI or Time for its own words, in any case."""
+    guarded = _WORD.sub(lambda word: _GUARD * is_an_id(word[0]) + word[0], text.replace("**", "^"))
     settings = libsbml.L3ParserSettings()
-    settings.setParseLog(libsbml.L3P_PARSE_LOG_AS_LN)
     settings.setParseUnits(False)
-    tree = libsbml.parseL3FormulaWithSettings(text.replace("**", "^"), settings)
+    tree = libsbml.parseL3FormulaWithSettings(_LOG.sub(f"{_GUARD}log(", guarded), settings)
     if tree is None:
         raise ConfigError(
             f"The PEtab formula '{text[:120]}' cannot be read. Write it like scale * A + offset."
@@ -63,7 +67,7 @@ def written(node: Any, name: Callable[[str], str]) -> str:
     if node.isNumber() or kind in _CONSTANTS:
         return f"({_CONSTANTS[kind] if kind in _CONSTANTS else node.getValue()!r})"
     if kind in (libsbml.AST_NAME, libsbml.AST_NAME_TIME):
-        return name(TIME if kind == libsbml.AST_NAME_TIME else node.getName())
+        return name(TIME if kind == libsbml.AST_NAME_TIME else node.getName().removeprefix(_GUARD))
     if kind == libsbml.AST_FUNCTION_PIECEWISE:
         pieces = [
             _condition(child, name) if k % 2 else written(child, name) for k, child in enumerate(children)
@@ -84,6 +88,8 @@ def written(node: Any, name: Callable[[str], str]) -> str:
         return (
             "".join(f"{_CHOICES[kind]}({part}, " for part in parts[:-1]) + parts[-1] + ")" * (len(parts) - 1)
         )
+    if kind == libsbml.AST_FUNCTION and node.getName() == f"{_GUARD}log" and len(parts) in (1, 2):
+        return f"(log({parts[0]}) / log({parts[1]}))" if parts[1:] else f"log({parts[0]})"
     if kind == libsbml.AST_FUNCTION_LOG:
         return f"(log({parts[-1]}) / log({parts[0] if parts[1:] else 10}))"
     if kind == libsbml.AST_FUNCTION_ROOT:

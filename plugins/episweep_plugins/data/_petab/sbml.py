@@ -31,6 +31,9 @@ class Sbml:
         if any(each.getId() in {*self.assigned, *self.rates} for each in model.getListOfCompartments()):
             raise unsupported("a compartment whose size changes")
 
+    def has(self, name: str) -> bool:
+        return self.model.getElementBySId(name) is not None and name != self.model.getId()
+
     def _refuse_what_is_unsupported(self) -> None:
         model, document = self.model, self._document
         reactions = list(model.getListOfReactions())

@@ -19,8 +19,9 @@ from episweep_plugins.data._petab.formulas import parsed, unsupported, written
 from episweep_plugins.data._petab.sbml import Instance, Sbml
 from episweep_plugins.data._petab.tables import Row, number, read_tables
 
-_SETTLING = 1e4  # Times the span of the data.
+_SETTLING = 1e8  # Times the span of the data.
 _STEADY = 1e-5  # The relative change over the second half of a pre-equilibration.
+_NEGLIGIBLE = 1e-7  # Of its first value: the change of a species that dies out.
 _TAKEN = re.compile(r"t|t0|N|pi|ramp|reporting_fraction|weekday_\w+|delay_(mean|sd)")
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
 _FAMILIES = {"lin": ("gaussian", 1.0), "log": ("lognormal", 1.0), "log10": ("lognormal", math.log(10))}
@@ -140,15 +141,21 @@ class Translation:
             for k, text in enumerate(filter(None, given.split(";")), 1)
         }
         formula = written(
-            parsed(row["observableFormula"]), lambda name: placeholders.get(name) or run.now(name)
+            parsed(row["observableFormula"], self._is_an_id),
+            lambda name: placeholders.get(name) or run.now(name),
         )
         placeholders[key.observable] = formula
-        noise = written(parsed(row["noiseFormula"]), lambda name: placeholders.get(name) or run.now(name))
+        noise = written(
+            parsed(row["noiseFormula"], self._is_an_id), lambda name: placeholders.get(name) or run.now(name)
+        )
         sd, scale = self._noise(noise, row["noiseFormula"])
         if unsteady:  # The root of a negative number marks a point without a solution.
             formula = f"piecewise({formula}, {unsteady} <= 0, sqrt(-{unsteady}))"
         likelihood, unit = _FAMILIES[transformation]
         return {"formula": formula, "likelihood": likelihood, "sd": sd, "sd_scale": scale * unit}
+
+    def _is_an_id(self, name: str) -> bool:
+        return name in self._tables.parameters or name in self._tables.observables or self._sbml.has(name)
 
     def _noise(self, formula: str, shown: str) -> tuple[str | float, float]:
         """A number; or the name of a parameter, and its factor."""
@@ -174,6 +181,8 @@ class Translation:
         if (before, condition) in self._runs:
             return self._runs[before, condition]
         tag, states = f"c{len(self._runs) + 1}", self._sbml.states
+        while any(re.search(rf"_{tag}(_|$)", name) for name in self._tables.parameters):
+            tag += "x"
         main, unsteady = self._instance(condition, tag), None
         if not before:
             for state in states:
@@ -188,7 +197,8 @@ class Translation:
                 settling, start = f"{float(pace)!r} * {first.slope(state)}", first.at_first(state)
                 self._add(first.now(state), f"piecewise({settling}, t < 0, 0)", start)
                 self._add(halfway := f"{state}_{tag}_halfway", f"piecewise({settling}, t < -0.5, 0)", start)
-                changes.append(f"({first.now(state)} - {halfway}) ** 2 - ({_STEADY} * {halfway}) ** 2")
+                allowed = f"{_STEADY} * abs({halfway}) + {_NEGLIGIBLE} * (1e-3 + abs({start}))"
+                changes.append(f"max(abs({first.now(state)} - {halfway}) - ({allowed}), 0)")
                 if state in main.given:
                     settling, start = "0", main.given[state]
                 self._add(main.now(state), f"piecewise({settling}, t < 0, {main.slope(state)})", start)
@@ -204,17 +214,26 @@ class Translation:
             raise ConfigError.unknown("PEtab condition", condition, self._tables.conditions)
         cells = self._tables.conditions[condition].items()
         given = {
-            name: self._value(text) for name, text in cells if name not in ("conditionId", "conditionName")
+            name: self._value(text, of_a_condition=True)
+            for name, text in cells
+            if name not in ("conditionId", "conditionName")
         }
-        parameters = self._tables.parameters
-        return Instance(
-            self._sbml, given, lambda n: _spelt(n) if n in parameters else None, suffix, self._definitions
-        )
+        return Instance(self._sbml, given, self._outer, suffix, self._definitions)
 
-    def _value(self, text: str) -> str:
-        """A cell that holds a number, or a parameter of the table."""
+    def _outer(self, name: str) -> str | None:
+        return _spelt(name) if name in self._tables.parameters else None
+
+    def _value(self, text: str, of_a_condition: bool = False) -> str:
+        """A cell that holds a number, or a parameter of the table.
+
+        A condition may also name one of the model.
+        """
         if text.strip() in self._tables.parameters:
             return _spelt(text.strip())
+        if of_a_condition and self._sbml.model.getParameter(text.strip()):
+            return Instance(self._sbml, {}, self._outer, "of_the_model", self._definitions).at_first(
+                text.strip()
+            )
         try:
             return f"({float(text)!r})"
         except ValueError:
@@ -244,8 +263,15 @@ def _stream_names(keys: list[_Series]) -> dict[_Series, str]:
 
 def _prior(row: Row) -> list[str | float] | None:
     kind, scale = row.get("objectivePriorType", "parameterScaleUniform"), row.get("parameterScale", "lin")
-    if "objectivePriorParameters" not in row:
-        return None
+    if "objectivePriorParameters" not in row:  # PEtab's default is even between the bounds, on the scale.
+        low, high = number(row, "lowerBound"), number(row, "upperBound")
+        if kind not in ("uniform", "parameterScaleUniform"):
+            raise ConfigError(
+                f"The prior of {row['parameterId']} needs objectivePriorParameters. Fill them in."
+            )
+        is_logarithmic = kind != "uniform" and scale != "lin"
+        is_proper = math.isfinite(high - low) and low < high and (low > 0 or not is_logarithmic)
+        return ["loguniform" if is_logarithmic else "uniform", low, high] if is_proper else None
     first, second = (
         number({"": row["parameterId"], "prior": x}, "prior")
         for x in [*row["objectivePriorParameters"].split(";"), "nan"][:2]
