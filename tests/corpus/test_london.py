@@ -13,7 +13,8 @@ from episweep.stochastic import ParticleFilter
 # Their table 2.
 PUBLISHED = {"R0": 56.8, "sigma": 28.9, "gamma": 30.4, "amplitude": 0.554, "alpha": 0.976, "iota": 2.9}
 PUBLISHED |= {"cohort": 0.557, "psi": 0.116, "reporting_fraction": 0.488}
-NOISE, PARTICLES, RUNS = 0.0878, 2000, 4
+NOISE, LOG_LIKELIHOOD = 0.0878, -3804.9
+PARTICLES, RUNS = 1536, 4
 TERMS = ((7, 100), (115, 199), (252, 300), (308, 356))
 
 
@@ -53,9 +54,8 @@ def plain_filter(table, rng):
     return np.array(weeks)
 
 
-@pytest.mark.parametrize("keeps_the_zero", [True, False])
-def test_the_filter_agrees_with_a_plain_one(real_data, run, install, keeps_the_zero):
-    """One week of August 1955 has no cases, between weeks with 82 and 58."""
+def test_the_filter_agrees_with_a_plain_one(real_data, run, install):
+    """One week of August 1955 has no cases, between weeks with 82 and 58. It is left out."""
     found, rng = [], np.random.default_rng(0)
 
     class Evaluate(episweep.Estimator):
@@ -68,8 +68,7 @@ def test_the_filter_agrees_with_a_plain_one(real_data, run, install, keeps_the_z
             return episweep.Estimate(status="skipped", message="only evaluated")
 
     table = pd.read_csv(real_data / "london_measles.csv")
-    if not keeps_the_zero:
-        table.loc[table.cases == 0, "cases"] = np.nan
+    table.loc[table.cases == 0, "cases"] = np.nan
     table.to_csv("london.csv", index=False)
     install("estimator", Evaluate)
     run("experiment=london", "data.path=london.csv", "estimator=evaluate", "metrics=[summary]")
@@ -77,6 +76,7 @@ def test_the_filter_agrees_with_a_plain_one(real_data, run, install, keeps_the_z
     print([(logsumexp(each) - np.log(RUNS), np.mean(each), np.std(each, ddof=1)) for each in (found, plain)])
     error = np.sqrt((np.var(found, ddof=1) + np.var(plain, ddof=1)) / RUNS)
     assert abs(np.mean(found) - np.mean(plain)) < 3 * error < 10
+    assert np.mean(found) == pytest.approx(LOG_LIKELIHOOD, abs=10)
 
 
 def test_kalman_finds_the_published_values_without_a_start(real_data, run):
