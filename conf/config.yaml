@@ -36,6 +36,7 @@ fit:
   shared: []        # with several regions: the unknowns that have one value in all,
   pooled: []        # and those whose values come from one estimated distribution
   time_limit: null  # seconds per fit
+  sensitivity: true # fit a file again with each assumption changed; false, or values as in {gamma: [0.1, 0.3]}
 
 forecast:
   days: 0           # how many of the last days to hold out and forecast

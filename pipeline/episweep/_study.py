@@ -13,13 +13,13 @@ from episweep._results.draws import has_draws, read_draws
 from episweep._results.folder import SUPERSEDED, Folder
 from episweep._results.performance import PERFORMANCE_COLUMNS, performance_rows
 from episweep._results.record import Record
-from episweep._results.tables import OPTIONAL, join_tables, read_table
+from episweep._results.tables import OPTIONAL, SENSITIVITY_COLUMNS, join_tables, read_table, sensitivity_rows
 
 
 class Study:
     """The results in an output folder. Its CSV files are data frames.
 
-    They are `results`, `metrics`, `series`, `forecasts` and `performance`.
+    They are `results`, `metrics`, `series`, `forecasts`, `performance` and `sensitivity`.
     It also opens DIR/superseded, and the folder of a single cell.
     """
 
@@ -52,6 +52,15 @@ class Study:
         import pandas as pd
 
         return pd.DataFrame(performance_rows(self._cells()), columns=PERFORMANCE_COLUMNS)
+
+    @cached_property
+    def sensitivity(self) -> Any:
+        """For fits to a file: each quantity with one assumed value changed."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            sensitivity_rows(record for _, record in self._cells()), columns=SENSITIVITY_COLUMNS
+        )
 
     def posterior(self, cell: str | None = None) -> dict[str, Any]:
         """A cell's draws as ArviZ takes them: by name, arrays of (chains, draws).

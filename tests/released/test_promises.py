@@ -18,7 +18,7 @@ import episweep.testing
 from episweep._cli import _COMMANDS
 from episweep._config.registry import GROUPS, registry
 from episweep._files import conf_folder
-from episweep._results.record import _flatten
+from episweep._results.record import flatten
 from helpers import score
 
 HERE = Path(__file__).parent
@@ -66,7 +66,7 @@ def interface():
     yield from (f"hook {hook}" for hook, _ in GROUPS.values())
     yield from (f"check {name}" for name in episweep.testing.CHECKS)
     config = yaml.safe_load((conf_folder() / "config.yaml").read_text().replace("{}", "null"))
-    yield from (f"key {key}" for key in _flatten(config) if key != "defaults")
+    yield from (f"key {key}" for key in flatten(config) if key != "defaults")
     yield from (f"{path.parent.name} {path.stem}" for path in sorted(conf_folder().glob("*/*.yaml")))
     for group, plugins in registry().plugins.items():
         for name, plugin in plugins.items():

@@ -22,32 +22,34 @@ _FEWEST_PEOPLE = 10  # In a smaller population, the states are shares.
 _TOLERANCE = 1e-5
 
 
-def remark() -> Remark:
+def remark(wider: str = "") -> Remark:
+    """`wider` says what becomes of an interval."""
     text = "chance in who infects whom would move the estimates far more than their intervals allow"
+    text = f"with the chance in who infects whom, {wider}" if wider else text
     return Remark(PROCESS_NOISE, text, f"use {methods_for('process_noise')}")
 
 
-def is_too_sure(problem: Problem, estimate: Estimate, by_likelihood: bool) -> bool:
-    """`estimate` has its intervals.
+def missing_covariance(problem: Problem, estimate: Estimate, by_likelihood: bool) -> Array | None:
+    """What process noise adds to the unknowns', if that is much. `estimate` has its intervals.
 
     A fit `by_likelihood` weighs rows by their variance, and others equally.
     """
     names = problem.unknowns
     if not (names and problem.model.has_flows and all(name in estimate.intervals for name in names)):
-        return False
+        return None
     point = np.array([estimate.parameters[name] for name in names])
     if (
         problem.system.with_values(problem.named(point)).initial_state().sum() < _FEWEST_PEOPLE
         and problem.model.shares_population
     ):
-        return False
+        return None
     mean, jacobian = problem.linearise(point, _TOLERANCE)
     weights = np.ones(mean.size)
     if by_likelihood:
         try:
             likelihood = Likelihood(problem)
         except (UnsuitableData, ConfigError):
-            return False
+            return None
         problem = likelihood.problem
         mean, jacobian = problem.linearise(point, _TOLERANCE)
         weights = likelihood.at(point).score(mean, likelihood.best_dispersions(mean))[1]
@@ -55,16 +57,16 @@ def is_too_sure(problem: Problem, estimate: Estimate, by_likelihood: bool) -> bo
         invert(jacobian.T * weights @ jacobian) if np.isfinite(jacobian).all() else np.full(1, np.nan)
     )
     if not np.isfinite(covariance).all():
-        return False
+        return None
     errors = np.array([estimate.intervals[name][1] - estimate.intervals[name][0] for name in names]) / (
         2 * 1.96
     )
-    added = _variances(problem, point, covariance @ jacobian.T * weights)
-    return bool((added > (_MUCH_TOO_NARROW**2 - 1) * errors**2).any())
+    added = _covariance(problem, point, covariance @ jacobian.T * weights)
+    return added if (added.diagonal() > (_MUCH_TOO_NARROW**2 - 1) * errors**2).any() else None
 
 
-def _variances(problem: Problem, point: Array, sums: Array) -> Array:
-    """Of each of the (sums, rows) of the data, under demographic noise."""
+def _covariance(problem: Problem, point: Array, sums: Array) -> Array:
+    """Of the (sums, rows) of the data, under demographic noise."""
     from scipy.linalg import expm
 
     from episweep._system.dynamics import Dynamics
@@ -105,7 +107,5 @@ def _variances(problem: Problem, point: Array, sums: Array) -> Array:
     for k in reversed(range(middles.size)):
         midway[k] = costate @ half_steps[k]
         costate = midway[k] @ half_steps[k] + jumps[k]
-    variances: Array = np.einsum(
-        "ksf,kf->s", (midway @ changes) ** 2, np.maximum(rates, 0) * lengths[:, None]
-    )
-    return variances
+    effects = midway @ changes
+    return np.asarray(np.einsum("ksf,ktf,kf->st", effects, effects, np.maximum(rates, 0) * lengths[:, None]))

@@ -56,6 +56,7 @@ class FitSettings:
     priors: dict[str, str | list[str | float] | None] = field(default_factory=dict, metadata=ADDED)
     shared: list[str] = field(default_factory=list, metadata=ADDED)
     pooled: list[str] = field(default_factory=list, metadata=ADDED)
+    sensitivity: bool | dict[str, Any] = field(default=True, metadata=ADDED)
 
 
 @dataclass

@@ -162,6 +162,13 @@ class Estimator(Stage, ABC):
         """Sentences on what its options take as given, for the answer's list of assumptions."""
         return []
 
+    def for_refits(self) -> "Estimator | None":
+        """A quick estimator for `fit.sensitivity`, which starts it at this one's estimate.
+
+        None for no refits.
+        """
+        return None
+
     def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]] | None:
         """The function from a vector of unknowns to its cost and gradient, if the method has one."""
         return None

@@ -55,6 +55,9 @@ class Record:
     answers: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     bands: dict[str, tuple[int, int]] = field(default_factory=dict)
+    # With one assumption changed: its setting, its value, a quantity, and that one's estimate and interval.
+    sensitivity: list[list[Any]] = field(default_factory=list)
+    likelihood_of: str = ""  # For a fit to a file: alike in cells whose likelihoods can be compared.
     code: str = ""  # A hash of episweep's source, with the built-in plugins.
     model_file: str | None = None  # "" for a model that no file declared; None where it was not recorded.
     files: list[str] | None = None  # What episweep wrote to the cell's folder.
@@ -90,7 +93,7 @@ class Record:
         model = dict(self.config["model"])
         model["name"] = model["declaration"].get("name", "model")
         model["declaration"] = digest(identity(model["declaration"]))[:6]
-        flat = _flatten({**self.config, "model": model})
+        flat = flatten({**self.config, "model": model})
         return {key.removesuffix(".name"): value for key, value in flat.items()}
 
     def write(self, folder: Path) -> None:
@@ -119,11 +122,11 @@ def regional_names(regions: Mapping[str, Mapping[str, Any]], unknowns: Sequence[
     return [name for name in dict.fromkeys([*unknowns[:1], "R0", "Rt_last", *unknowns]) if name in present]
 
 
-def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tree.items():
         if isinstance(value, Mapping):
-            flat |= _flatten(value, f"{prefix}{key}.")
+            flat |= flatten(value, f"{prefix}{key}.")
         else:
             flat[f"{prefix}{key}"] = value
     return flat

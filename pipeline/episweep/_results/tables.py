@@ -39,6 +39,7 @@ COLUMNS = {
         "end_date",
     ),
 }
+SENSITIVITY_COLUMNS = ("cell", "assumption", "value", "parameter", "estimate", "lower", "upper")
 TEXT = (
     *("cell", "model", "data", "noise", "estimator", "status", "message", "parameter", "region", "date"),
     *("metric", "name", "flag", "version", "origin", "remarks", "end_date", "measure"),
@@ -51,6 +52,10 @@ _GUARD = r"^'(?=[' ]*[=+\-@\t\r])"
 def columns_of(table: str, is_joint: bool) -> tuple[str, ...]:
     """A series needs a column of regions only where a cell holds several."""
     return (*COLUMNS[table], "region") if is_joint and table == "series" else COLUMNS[table]
+
+
+def sensitivity_rows(records: Iterable[Record]) -> list[list[Any]]:
+    return [[record.cell, *row] for record in records for row in record.sensitivity]
 
 
 def spreadsheet_safe(value: Any) -> Any:

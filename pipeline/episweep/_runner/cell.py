@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from episweep._analysis.assumed import Assumption, assumed
 from episweep._analysis.scenarios import Scenarios
 from episweep._arrays import replaced
 from episweep._config.registry import Plugin, registry
@@ -65,6 +66,7 @@ class Cell:
         self.is_sketched = False  # In a large grid, its one figure is a quick SVG.
         self.is_a_member = False  # Of a cell that holds all regions.
         self.scenarios: Scenarios | None = None
+        self.assumed: list[Assumption] = []  # What to vary after the fit.
 
     @cached_property
     def _generated(self) -> Dataset:
@@ -160,6 +162,10 @@ class Cell:
                 self.cautions.append(
                     Remark(SETTINGS, f"{estimator.name} fits no model, so it gives no scenarios")
                 )
+        settings = self.settings
+        is_one_fit = settings.replicates == 1 and not (self.is_a_member or settings.forecast.origins)
+        if settings.fit.sensitivity and is_one_fit and not is_simulated and estimator.for_refits():
+            self.assumed = assumed(self.problem, self.config, estimator.needs.model)
         self.warns_of_process_noise = estimator.is_deterministic and (
             self.noise.is_process or not is_simulated
         )

@@ -1,11 +1,14 @@
 """What the runner adds to any estimate: derived quantities, intervals, scenarios and warnings."""
 
+import math
+
 from episweep._analysis import chance
+from episweep._analysis.comparison import leave_one_out
 from episweep._analysis.inference import Inference
 from episweep._analysis.misfit import misfit_by_iteration
 from episweep._analysis.plausibility import objections
 from episweep._analysis.residuals import worst_miss
-from episweep._arrays import replaced
+from episweep._arrays import TINY, Array, replaced
 from episweep._problem.advice import methods_for
 from episweep._problem.estimate import Estimate
 from episweep._problem.outcome import Fit
@@ -15,13 +18,21 @@ from episweep._runner.cell import SCENARIO, Cell
 from episweep._views.digits import rounded
 from episweep.surveillance._periods import when
 
+_NOTICEABLE = 1.25  # A factor on the width of an interval.
+
 
 def finish(cell: Cell, replicate: int, problem: Problem, fit: Fit, inference: Inference) -> Fit:
     """`problem` is the one that the estimator was given."""
     estimator, is_written = cell.estimator, replicate < max(cell.settings.series_replicates, 1)
     estimate, undetermined, on_bound = inference.complete(fit.estimate.with_remarks(*cell.cautions))
-    if cell.warns_of_process_noise and chance.is_too_sure(problem, estimate, estimator.takes_likelihoods):
-        estimate = estimate.with_remarks(chance.remark())
+    if cell.warns_of_process_noise:
+        added = chance.missing_covariance(problem, estimate, estimator.takes_likelihoods)
+        if added is not None:
+            is_alone = cell.settings.replicates == 1 and not cell.is_a_member
+            wider = _wider(problem, estimate, added, inference) if is_alone else ""
+            estimate = estimate.with_remarks(chance.remark(wider))
+    if estimate.draws and cell.dataset.truth is None and not cell.is_a_member:
+        estimate = replaced(estimate, diagnostics={**leave_one_out(estimate), **estimate.diagnostics})
     # A quick method's thousands of replicates rely on its own test of the residuals.
     looks_at_the_model = estimator.needs.model and (is_written or estimator.takes_likelihoods)
     first = objections(problem, estimate, solves=estimator.needs.model and is_written)
@@ -39,6 +50,34 @@ def finish(cell: Cell, replicate: int, problem: Problem, fit: Fit, inference: In
     if not is_written:  # These are large.
         estimate = replaced(estimate, draws={}, traces={}, figures={}, noise={})
     return replaced(fit, estimate=estimate, undetermined=undetermined, on_bound=on_bound)
+
+
+def _wider(problem: Problem, estimate: Estimate, added: Array, inference: Inference) -> str:
+    """R0's interval, or else that of the unknown which gains most. A side's two parts add in squares."""
+    point = {name: estimate.parameters[name] for name in problem.unknowns}
+    by_chance = inference.complete(Estimate(point, covariance=added))[0].intervals
+
+    def widened(name: str) -> list[float]:
+        value, pairs = estimate.parameters[name], zip(estimate.intervals[name], by_chance[name], strict=True)
+        if min(estimate.intervals[name][0], by_chance[name][0]) > 0:
+            sides = [math.hypot(*(math.log(end / value) for end in pair)) for pair in pairs]
+            return [value * math.exp(-sides[0]), value * math.exp(sides[1])]
+        sides = [math.hypot(*(end - value for end in pair)) for pair in pairs]
+        low, high = problem.bounds.get(name, (0.0, math.inf))
+        return [max(value - sides[0], low), min(value + sides[1], high)]
+
+    def gain(name: str) -> float:
+        (low, high), (lower, upper) = estimate.intervals[name], widened(name)
+        return (upper - lower) / (high - low + TINY)
+
+    has_r0 = "R0" in by_chance and "R0" in estimate.intervals and gain("R0") > _NOTICEABLE
+    names = [name for name in point if not problem.system.quantities[name].is_time]
+    if not (has_r0 or names):
+        return ""
+    name = "R0" if has_r0 else max(names, key=gain)
+    entry = dict(zip(("lower", "upper"), widened(name), strict=True))
+    low, high = (rounded(end, entry, is_prose=True) for end in entry.values())
+    return f"the interval of {name} would be {low} to {high}"
 
 
 def _misfit(cell: Cell, problem: Problem, estimate: Estimate) -> list[Remark]:

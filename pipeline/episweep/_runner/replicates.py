@@ -24,6 +24,7 @@ from episweep._runner.cell import FIT, GUESS, Cell
 from episweep._runner.finishing import finish
 from episweep._runner.guard import FAULTS, TimeLimit, checked, time_limit
 from episweep._runner.scoring import Scored, add_metrics
+from episweep._runner.sensitivity import variations
 from episweep.stats import UnsuitableData
 from episweep.surveillance._estimation import counts_for, on_usable_counts, with_forecast
 from episweep.surveillance._periods import extended, values_at
@@ -58,6 +59,8 @@ def run_cell(
             scored.metrics["failure_rate"] = 1.0
         else:
             add_metrics(cell.metrics, scored)  # 4. The metrics.
+            if not cell.is_sketched or cell.settings.fit.sensitivity is not True:
+                scored.variations = variations(cell, fits[0].estimate, lambda own: pose_replicate(own, 0)[0])
     return scored
 
 

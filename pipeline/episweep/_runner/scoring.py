@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from episweep._analysis.assumed import Variation
 from episweep._arrays import Array
 from episweep._problem.estimate import Drawing
 from episweep._problem.outcome import Metric, Outcome
@@ -25,6 +26,7 @@ class Scored:
     scores: dict[str, Array] = field(default_factory=dict)
     figures: dict[str, Drawing] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
+    variations: list[Variation] = field(default_factory=list)
     regions: list[tuple[Cell, "Scored"]] = field(default_factory=list)  # Where the cell holds several.
 
     def note_fault(self, where: str, error: BaseException) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from episweep._analysis.comparison import likelihood_key
 from episweep._analysis.curves import fitted_curves
 from episweep._analysis.residuals import Band, predictive_bands
 from episweep._problem.estimate import Curve, Estimate
@@ -20,6 +21,7 @@ from episweep._system.quantities import Kind, Quantity
 from episweep._views.answers import answers, regional_answers
 from episweep._views.assumptions import assumptions
 from episweep._views.labels import unit_of
+from episweep._views.sensitivity import dependence, headlines
 
 NO_INTERVAL = (math.nan, math.nan)
 _REGIONS_NAMED = 4
@@ -49,6 +51,11 @@ def summarise(cell: Cell, scored: Scored, record: Record) -> dict[str, FirstFit]
     flagged = Counter(name for fit in fits for name in fit.undetermined)
     record.undetermined = [name for name, count in flagged.items() if 2 * count >= len(fits)]
     record.metrics = scored.metrics
+    record.sensitivity = [
+        [each.assumption.key, each.value, name, *numbers]
+        for each in scored.variations
+        for name, numbers in each.results.items()
+    ]
     firsts = {}
     try:
         with np.errstate(all="ignore"):
@@ -98,6 +105,11 @@ def _put_into_words(cell: Cell, scored: Scored, record: Record, firsts: Mapping[
         record.answers = regional_answers(scored.outcome, record.summary, record.regions, remarks)
     else:
         record.answers = answers(scored.outcome, record.summary, firsts[record.region].curves, columns)
+        determined = [n for n in headlines(record.summary, record.unknowns) if n not in record.undetermined]
+        for name in determined[:1]:
+            record.answers += dependence(scored.variations, name, record.summary[name])
+        if cell.dataset.truth is None:
+            record.likelihood_of = likelihood_key(scored.outcome)
     record.assumptions = assumptions(scored.outcome, cell.config, is_regional=bool(scored.regions))
     for first in firsts.values():
         for name, band in first.bands.items():

@@ -31,6 +31,7 @@ from episweep._views.cell_figures import fit_figure, loss_figure
 from episweep._views.drawing import render
 from episweep._views.pairs import draw_pairs
 from episweep._views.regional_figures import forest, multiples, regional_residuals
+from episweep._views.sensitivity import headlines, tornado
 from episweep._views.sketch import sketch
 
 _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
@@ -130,6 +131,9 @@ def _figures(
         figures["regions"] = forest(record.regions, record.summary, names, record.colour)
     if (draws := outcome.fits[0].estimate.draws) and not scored.regions:
         figures["pairs"] = partial(draw_pairs, draws)
+    varied = {name for each in scored.variations for name in each.results}
+    if shown := {n: record.summary[n] for n in headlines(record.summary, record.unknowns) if n in varied}:
+        figures["sensitivity"] = tornado(scored.variations, shown, record.colour)
     if traces := outcome.fits[0].estimate.traces:
         figures["loss"] = loss_figure(traces, record.colour)
     return figures

@@ -10,7 +10,7 @@ from episweep._arrays import TINY
 from episweep._data.observations import Observations
 from episweep._problem.estimate import Curve
 from episweep._problem.outcome import Outcome
-from episweep._problem.remarks import LATE_REPORTS, UNDERSTATED_UNCERTAINTY, Remark
+from episweep._problem.remarks import LATE_REPORTS, PROCESS_NOISE, UNDERSTATED_UNCERTAINTY, Remark
 from episweep._system.quantities import Kind
 from episweep._system.structure import RAMP
 from episweep._views.digits import Entry, rounded, spelt, with_interval
@@ -64,8 +64,10 @@ def _with_cautions(sentences: list[str], status: str, remarks: Mapping[str, Sequ
     ][:_MOST_FAILED_CHECKS]
     if status == "not_converged":
         return [_NOT_CONVERGED, *failed, *sentences]
-    is_too_sure = any(remark.kind in UNDERSTATED_UNCERTAINTY for own in remarks.values() for remark in own)
-    return [*failed, *sentences, *([_TOO_SURE] if sentences and is_too_sure else [])]
+    doubts = [remark for own in remarks.values() for remark in own if remark.kind in UNDERSTATED_UNCERTAINTY]
+    wider = [remark for remark in doubts if remark.kind == PROCESS_NOISE and remark.text.startswith("with ")]
+    cautions = [f"W{remark.text[1:]}." for remark in wider] + [_TOO_SURE] * (len(doubts) > len(wider))
+    return [*failed, *sentences, *(cautions if sentences else [])]
 
 
 def regional_answers(

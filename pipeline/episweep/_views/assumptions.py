@@ -17,6 +17,7 @@ from episweep._views.digits import rounded
 from episweep._views.labels import unit_of
 
 _MOST_VALUES = 6
+_WHOLE = 1000  # From this size on, decimals are left out.
 _MOST_FLOWS, _MOST_SIZES = 6, 12
 
 
@@ -64,7 +65,8 @@ def _initial_state(outcome: Outcome) -> Iterator[str]:
     system = problem.system.with_values({name: found[name] for name in problem.unknowns if name in found})
     sizes = dict(zip(problem.model.compartments, system.initial_state().tolist(), strict=True))
     parts = [
-        f"{name} = {size:,.7g}{' (estimated)' * (initial_name(name) in problem.unknowns)}"
+        f"{name} = {size:{',.0f' if abs(size) >= _WHOLE else '.4g'}}"
+        f"{' (estimated)' * (initial_name(name) in problem.unknowns)}"
         for name, size in sizes.items()
         if size and math.isfinite(size)
     ]

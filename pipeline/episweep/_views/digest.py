@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from episweep._results.record import Record, describe_cells
 from episweep._views.backtests import is_backtest
+from episweep._views.comparison import Comparison, comparison_of
 
 MOST_DETAILED_CELLS = 8  # A larger study leads with its rankings, and not with sentences.
-_MOST_NAMED = 3
+_MOST_NAMED, _MOST_PARAGRAPHS = 3, 2
 _OUTSIDE, _BEYOND_CHANCE = 0.05, 2.5  # The share of rows that a band may miss, and standard deviations.
 
 
@@ -26,6 +27,7 @@ class Digest:
     notes: list[Line]  # What the reader decided or changed.
     checks: list[Line]
     warnings: list[Line]
+    comparison: Comparison | None
 
 
 def digest_of(records: Sequence[Record]) -> Digest:
@@ -37,16 +39,22 @@ def digest_of(records: Sequence[Record]) -> Digest:
     if len(simulated) > 1:  # Their ranking is the answer.
         answered = [record for record in answered if "error" not in record.metrics]
     among = _Names(answered, records)
+    comparison = comparison_of(records)
+    if comparison and len(answered) > _MOST_PARAGRAPHS:  # The table says it better.
+        told = comparison.preferred[:1] + [r for r in answered if r not in comparison.cells]
+    else:
+        told = answered
     return Digest(
         answers=[
             Line(among.of([record]), text)
-            for record in answered
+            for record in told
             for text in (record.answers if len(answered) == 1 else [" ".join(record.answers)])
         ],
         assumptions=_once(answered, lambda record: record.assumptions, among),
         notes=_once(records, lambda record: record.notes, names),
         checks=_once(answered, _checks, among),
         warnings=_warnings(records, names),
+        comparison=comparison,
     )
 
 

@@ -194,6 +194,15 @@ def print_summary(records: list[Record], out: Console, folder: Folder | None) ->
     if len(contests) > 1 or any(board.entries[1:] for each in contests for board in each.boards):
         say("\nRanking", "bold")
         out.print(ranking_table(contests))
+    if comparison := digest.comparison:
+        say("\nComparison", "bold")
+        table = Table(
+            *map(printable, comparison.columns), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False
+        )
+        for row in comparison.rows[:_MOST_CELLS]:
+            table.add_row(*map(printable, row))
+        out.print(table)
+        say(" ".join(comparison.sentences))
     if manifest.tuning:
         say(f"\n{manifest.tuning}", "bold")
 

@@ -13,7 +13,7 @@ from episweep._problem.estimate import Drawing
 from episweep._results.folder import Folder
 from episweep._results.performance import PERFORMANCE_COLUMNS, performance_rows
 from episweep._results.record import Record, describe_cells, regional_names
-from episweep._results.tables import read_table
+from episweep._results.tables import SENSITIVITY_COLUMNS, read_table, sensitivity_rows
 from episweep._views.backtests import backtests
 from episweep._views.design import design_of
 from episweep._views.digest import digest_of
@@ -54,6 +54,7 @@ def write_report(folder: Folder) -> Path:
     )
     cells = [(folder.cell(record.cell), record) for record in records]
     folder.replace_table("performance.csv", PERFORMANCE_COLUMNS, list(performance_rows(cells)))
+    folder.replace_table("sensitivity.csv", SENSITIVITY_COLUMNS, sensitivity_rows(records))
     is_simulation = any(scenario.boards for scenario in scenarios)
     page = (
         _environment()

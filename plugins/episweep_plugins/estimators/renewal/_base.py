@@ -35,6 +35,9 @@ class RenewalEstimator(Estimator):
     @abstractmethod
     def estimate(self, problem: Problem, generation: Array, rng: np.random.Generator) -> Estimate: ...
 
+    def for_refits(self) -> Estimator:
+        return self
+
     def _generation(self) -> Array:
         return generation_intervals(self.generation_interval)[0]
 

@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -46,6 +46,9 @@ class GaussNewton(Estimator):
         squares.descend(squares.transform.start(), iterations=1)
         if len(problem.start) < len(problem.unknowns):
             squares.transform.spread(self.search_points)
+
+    def for_refits(self) -> Estimator:
+        return replace(self, step=None, search="never")
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         squares, observed = Squares(problem), problem.observed

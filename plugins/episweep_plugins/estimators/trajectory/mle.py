@@ -1,5 +1,5 @@
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -39,6 +39,9 @@ class MaximumLikelihood(Estimator):
 
     def prepare(self, problem: Problem) -> None:
         Transform(problem).spread(1)
+
+    def for_refits(self) -> Estimator:
+        return replace(self, intervals="wald", search="never")
 
     def objective(self, problem: Problem) -> Callable[[Array], tuple[float, Array]] | None:
         try:
