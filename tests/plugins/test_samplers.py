@@ -1,4 +1,7 @@
+import re
 from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -99,3 +102,33 @@ def test_chains_that_have_not_mixed_name_the_quantity_and_a_remedy():
     )
     assert found.status == "not_converged" and "estimator.draws" in found.message
     assert any(f"not mixed in {name}" in found.message for name in found.draws)
+
+
+@pytest.mark.parametrize("estimator", ["nuts", "mcmc"])
+def test_a_sampler_keeps_its_draws_at_the_time_limit(monkeypatch, estimator):
+    clock = iter(np.arange(0, 100, 0.002))  # Each look at it takes a little of the limit.
+    monkeypatch.setattr(
+        "episweep._problem.incumbent.time", SimpleNamespace(perf_counter=lambda: 1e3 * next(clock))
+    )
+    monkeypatch.setattr("episweep._runner.guard.time", SimpleNamespace(perf_counter=lambda: 0.0))
+    found = fit(
+        "experiment=boarding_school",
+        f"estimator={estimator}",
+        "estimator.quick=false",
+        "fit.time_limit=1000",
+        "estimator.ess=100000",
+    )
+    assert found.status == "not_converged"
+    assert "raise fit.time_limit" in found.message
+    assert found.draws["beta"].size >= 40
+
+
+def test_a_distant_mode_is_named_with_its_height():
+    Path("two.yaml").write_text(
+        "compartments: [x]\nparameters: {a: {bounds: [-5, 5], search: [-5, 5]}}\n"
+        "equations: {x: -0.02 * a ** 2 * x}\ninitial: {x: 100}"
+    )
+    found = fit("model.path=two.yaml", "data.truth.a=2", "noise=gaussian", "noise.level=1", "estimator=nuts")
+    (remark,) = [each for each in found.remarks if "mode" in each]
+    assert sorted(map(float, re.findall(r"a = (-?[\d.]+)", remark))) == pytest.approx([-2, 2], abs=0.1)
+    assert float(re.findall(r"density is ([\d.]+)", remark)[0]) < 0.5

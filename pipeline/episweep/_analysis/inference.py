@@ -83,8 +83,10 @@ class Inference:
         values, intervals, errors = self._by_the_delta_method(own, estimate)
         if estimate.draws:
             draws = {**self.derived(estimate.draws), **estimate.draws}
+            sampled = own.keys() & estimate.draws.keys() & self._problem.bounds.keys()
+            are_medians = sampled and all(own[name] == np.median(draws[name]) for name in sampled)
             for name in draws.keys() & values.keys():
-                values[name] = own.get(name, float(np.mean(draws[name])))
+                values[name] = own.get(name, float((np.median if are_medians else np.mean)(draws[name])))
                 low, high = np.quantile(draws[name], [0.025, 0.975])
                 intervals[name] = float(low), float(high)
                 errors.setdefault(name, float(np.std(draws[name])))

@@ -16,6 +16,7 @@ import numpy as np
 
 from episweep._arrays import TINY
 from episweep._problem.estimate import Curve, Estimate, Status
+from episweep._problem.incumbent import LIMIT
 from episweep._problem.problem import Problem
 
 
@@ -50,6 +51,7 @@ def time_limit(seconds: float | None) -> Iterator[None]:
 
     alarm = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
     began = time.perf_counter()
+    token = LIMIT.set((began, seconds))
     if alarm:
         previous = signal.signal(signal.SIGALRM, expire)
         signal.setitimer(signal.ITIMER_REAL, seconds, 0.5)
@@ -59,6 +61,7 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         if time.perf_counter() - began < seconds:
             raise
     finally:
+        LIMIT.reset(token)
         if alarm:
             signal.setitimer(signal.ITIMER_REAL, 0)
             signal.signal(signal.SIGALRM, previous)

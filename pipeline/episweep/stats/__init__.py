@@ -1,5 +1,6 @@
 """The statistics behind the built-in estimators, for yours too: likelihoods, priors, optimisers, profiles."""
 
+from episweep._problem.incumbent import time_used
 from episweep._system.priors import Prior
 from episweep.stats._compiled import compiled
 from episweep.stats._descent import Descent, descend
@@ -45,5 +46,6 @@ __all__ = [
     "profile",
     "sandwich",
     "search",
+    "time_used",
     "varies_in_size",
 ]

@@ -288,7 +288,10 @@ class Pooling:
         )
 
     def _common(self, halves: Array, spread_ends: Array) -> Estimate:
-        values, low, high = (self.coupling.values(self.theta + sign * halves).tolist() for sign in (0, -1, 1))
+        bounds = scaling_of(self.coupling.transform).bounds[:, self.coupling.at]
+        values, low, high = (
+            np.clip(self.coupling.values(self.theta + sign * halves), *bounds).tolist() for sign in (0, -1, 1)
+        )
         names = common_names(self._shared, self._pooled)
         ends = [*zip(low, high, strict=True), *((a, b) for a, b in spread_ends.tolist())]
         advice = "the joint fit did not converge; share or pool fewer quantities, or give fit.start"

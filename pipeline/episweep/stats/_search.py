@@ -69,7 +69,9 @@ def search(
         best = min(settled or descents, key=lambda descent: descent.cost)
         variance = float(np.mean(best.residuals**2)) + _NOISE_FLOOR * abs(least) + TINY
         excess = np.repeat([(descent.cost - least) / variance for descent in descents], counts)
-        best.starts = Starts(tuple(excess[np.isfinite(excess)].tolist()), tried)
+        ends = tuple(descent.z for descent in descents if descent.converged)
+        own = descents[0].z if problem.start and descents[0].converged else None
+        best.starts = Starts(tuple(excess[np.isfinite(excess)].tolist()), tried, ends, own)
         is_confirmed = best.starts.at_best >= _CONFIRMED
         if (best.converged and (is_confirmed or not is_suspicious(best))) or (
             round_ and not math.isfinite(least)

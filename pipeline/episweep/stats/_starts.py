@@ -1,10 +1,11 @@
 """Where the starts of a search ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from episweep._arrays import Array
 from episweep._problem.estimate import Drawing
 
 
@@ -12,10 +13,13 @@ from episweep._problem.estimate import Drawing
 class Starts:
     """excess: per start that was refined, its cost above the best, in units of a residual's variance.
     tried: the number of starts, with those that were given up early.
+    ends: the z of each local fit that converged. `from_the_start` is that of the fit from the given start.
     """
 
     excess: tuple[float, ...]
     tried: int
+    ends: tuple[Array, ...] = field(default=(), compare=False)
+    from_the_start: Array | None = field(default=None, compare=False)
 
     @property
     def at_best(self) -> int:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from episweep import Estimate, Estimator, Problem, Remark
+from episweep import Estimate, Estimator, Problem, Remark, create_estimator
 from episweep.stats import Likelihood, LogPosterior, Maximum, Prior, Transform, UnsuitableData, maximise
 from episweep_plugins.annotations import Array, LikelihoodName
 from episweep_plugins.estimators.bayes._chains import Sampled, centres
 from episweep_plugins.estimators.bayes._laplace import Normal, at_the_mode
+from episweep_plugins.estimators.bayes._modes import other_modes
 
 
 @dataclass
@@ -49,6 +50,10 @@ class PosteriorSampler(Estimator):
 
         Transform(problem).spread(1)
 
+    def for_refits(self) -> Estimator | None:
+        """Without the priors, which would hold the estimates somewhat nearer to where they are."""
+        return create_estimator("mle", likelihood=self.likelihood).for_refits()
+
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         try:
             posterior = self.posterior(problem)
@@ -64,7 +69,7 @@ class PosteriorSampler(Estimator):
         return Estimate(
             centres(draws, problem.unknowns),
             status="not_converged" if objections else "ok",
-            remarks=[*objections, *best.doubts],
+            remarks=[*objections, *other_modes(posterior, best, draws), *best.doubts],
             covariance=np.atleast_2d(np.cov(list(draws.values()))),
             draws=draws,
             chains=len(sampled.positions),

@@ -5,8 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep.stats import Mixing
+from episweep.stats import Mixing, time_used
 from episweep_plugins.annotations import Array
+
+# Shares of fit.time_limit. What is left after the second is for the diagnostics.
+WARM_UP_ENDS, SAMPLING_ENDS = 0.5, 0.8
+FEWEST_DRAWS = 10  # Of a chain. R-hat needs some.
+
+
+def remedy(usual: str) -> str:
+    return "raise fit.time_limit" if time_used() > SAMPLING_ENDS else usual
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episweep.stats import Mixing
+from episweep.stats import Mixing, time_used
 from episweep_plugins.annotations import Array
-from episweep_plugins.estimators.bayes._chains import Sampled
+from episweep_plugins.estimators.bayes._chains import FEWEST_DRAWS, SAMPLING_ENDS, WARM_UP_ENDS, Sampled
 from episweep_plugins.estimators.bayes._laplace import Density, Normal
 
 _DEEPEST = 8  # Doublings of a path.
@@ -137,8 +137,12 @@ class Sampler:
         rows: list[list[_State]] = []
         divergences = steps = 0
         length = min(_BATCH, self.draws)
+
+        def must_stop() -> bool:
+            return len(rows) == self.draws or (time_used() > SAMPLING_ENDS and len(rows) >= FEWEST_DRAWS)
+
         while True:
-            while len(rows) < length:
+            while len(rows) < length and not must_stop():
                 for chain in chains:
                     chain.advance(step)
                     divergences, steps = divergences + chain.has_diverged, steps + chain.steps
@@ -146,14 +150,14 @@ class Sampler:
             units = np.array([[state.position for state in row] for row in rows]).swapaxes(0, 1)
             positions = normal.centre + units @ normal.root.T
             mixing = Mixing.of(values(positions))
-            if (mixing.ess >= self.ess and mixing.is_sound(self.ess)) or length == self.draws:
+            if (mixing.ess >= self.ess and mixing.is_sound(self.ess)) or must_stop():
                 break
             length = min(length + max(_BATCH, length // 2), self.draws)
         losses = -np.array([[state.log_density for state in row] for row in rows]).mean(axis=1)
         figures = {
             "divergences": divergences,
             "step_size": step,
-            "steps_per_draw": steps / len(chains) / length,
+            "steps_per_draw": steps / len(chains) / len(rows),
         }
         return Sampled(positions, losses, mixing, {**figures, "quick": 0})
 
@@ -180,6 +184,8 @@ class Sampler:
             shortfall += (self.target - chain.acceptance - shortfall) / (count + _OFFSET)
             step = math.exp(centre - math.sqrt(count) / _GAMMA * shortfall)
             log_average += (math.log(step) - log_average) * count**-_KAPPA
+            if time_used() > WARM_UP_ENDS and count >= 2 * len(chains):
+                break
         return visited, math.exp(log_average)
 
 

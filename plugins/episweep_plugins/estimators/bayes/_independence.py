@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep.stats import LogPosterior, Mixing
+from episweep.stats import LogPosterior, Mixing, time_used
 from episweep_plugins.annotations import TINY, Array
-from episweep_plugins.estimators.bayes._chains import Sampled
+from episweep_plugins.estimators.bayes._chains import FEWEST_DRAWS, SAMPLING_ENDS, WARM_UP_ENDS, Sampled
 from episweep_plugins.estimators.bayes._laplace import Normal
 from episweep_plugins.estimators.bayes._mixture import Mixture
 
@@ -59,10 +59,15 @@ def sample_independently(
     mixture, efficiency = _fitted(posterior, normal, rng)
     if not efficiency > _USABLE:
         return None
+    before = time_used()
     each = [_propose(posterior, mixture, _WARM_UP, rng) for _ in range(chains)]
+    share_per_proposal = (time_used() - before) / (chains * _WARM_UP)  # Of the time limit.
     length, more = 0, max(ess, _LEAST_ESS) * (2 - efficiency) / efficiency / chains
     for _ in range(_TOP_UPS):
         count = min(math.ceil(_SPARE * more), longest - length)
+        if share_per_proposal > 0:
+            affordable = int((SAMPLING_ENDS - time_used()) / share_per_proposal / chains)
+            count = min(count, max(affordable, FEWEST_DRAWS))
         each, length = (
             [_joined(own, _propose(posterior, mixture, count, rng)) for own in each],
             length + count,
@@ -74,7 +79,7 @@ def sample_independently(
         if (mixing.ess >= ess and mixing.is_sound(ess)) or length == longest:
             break
         more = length * float(np.clip(ess / (mixing.ess + 1) - 1, _LEAST_TOP_UP, 2))
-    if not (mixing.is_sound(ess) and everything.has_a_light_tail()):
+    if not ((mixing.is_sound(ess) or time_used() > WARM_UP_ENDS) and everything.has_a_light_tail()):
         return None
     figures = {"acceptance": float((np.diff(kept) != 0).mean()), "quick": 1}
     return Sampled(everything.positions[kept], -everything.log_densities[kept].mean(axis=0), mixing, figures)
@@ -99,7 +104,7 @@ def _fitted(posterior: LogPosterior, normal: Normal, rng: np.random.Generator) -
             mixture = mixture.split(trials.positions, weights, _PARTS, rng)
         for _ in range(1 if len(mixture.parts) == 1 else _EM_STEPS):
             mixture = mixture.refitted(trials.positions, weights)
-        if is_enough:
+        if is_enough or time_used() > WARM_UP_ENDS / 2:
             break
     return mixture, efficiency
 

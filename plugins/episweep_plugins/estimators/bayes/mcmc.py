@@ -5,10 +5,10 @@ import numpy as np
 from annotated_types import Ge
 
 from episweep import Remark
-from episweep.stats import LogPosterior, Maximum, Mixing
+from episweep.stats import LogPosterior, Maximum, Mixing, time_used
 from episweep_plugins.annotations import ADDED, Count
 from episweep_plugins.estimators.bayes._base import PosteriorSampler, approximate, possible_starts
-from episweep_plugins.estimators.bayes._chains import Sampled
+from episweep_plugins.estimators.bayes._chains import FEWEST_DRAWS, SAMPLING_ENDS, Sampled, remedy
 from episweep_plugins.estimators.bayes._independence import sample_independently
 
 _MOST_DRAWS, _BATCH = 30_000, 300
@@ -50,7 +50,7 @@ class Mcmc(PosteriorSampler):
         mixing = sampled.mixing
         if mixing.is_sound(self.ess, strictly=False):
             return []
-        return [mixing.complaint(remedy="use estimator=nuts, or raise estimator.steps")]
+        return [mixing.complaint(remedy=remedy("use estimator=nuts, or raise estimator.steps"))]
 
     def _with_emcee(self, posterior: LogPosterior, best: Maximum, rng: np.random.Generator) -> Sampled:
         import emcee
@@ -66,11 +66,13 @@ class Mcmc(PosteriorSampler):
         )
         while True:
             steps = min(max(_BATCH, sampler.iteration // 3), self.steps - sampler.iteration)
-            state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+            for state in sampler.sample(state, iterations=steps, skip_initial_state_check=True):  # noqa: B007, B020
+                if is_late := time_used() > SAMPLING_ENDS and sampler.iteration >= FEWEST_DRAWS:
+                    break
             chain = sampler.get_chain(discard=sampler.iteration // 3)
             positions = chain[:: max(len(chain) * walkers // _MOST_DRAWS, 1)].swapaxes(0, 1)
             mixing = Mixing.of(posterior.values(positions))
             has_mixed = mixing.ess >= self.ess and mixing.is_sound(self.ess, strictly=False)
-            if has_mixed or sampler.iteration >= self.steps:
+            if has_mixed or is_late or sampler.iteration >= self.steps:
                 figures = {"acceptance": float(sampler.acceptance_fraction.mean()), "quick": 0}
                 return Sampled(positions, -sampler.get_log_prob().mean(axis=1), mixing, figures)

@@ -9,7 +9,7 @@ from episweep import Estimate, Regions, Remark
 from episweep.stats import JointPosterior, Likelihood, LogPosterior, Maximum
 from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.bayes._base import PosteriorSampler, approximate
-from episweep_plugins.estimators.bayes._chains import Sampled, centres
+from episweep_plugins.estimators.bayes._chains import Sampled, centres, remedy
 from episweep_plugins.estimators.bayes._hamiltonian import Sampler
 from episweep_plugins.estimators.bayes._independence import sample_independently
 from episweep_plugins.estimators.bayes._laplace import Normal
@@ -52,7 +52,7 @@ class Nuts(PosteriorSampler):
     def objections(self, sampled: Sampled) -> list[Remark]:
         found, divergences = [], sampled.figures.get("divergences", 0)
         if not sampled.mixing.is_sound(self.ess):
-            found.append(sampled.mixing.complaint(remedy="raise estimator.draws"))
+            found.append(sampled.mixing.complaint(remedy=remedy("raise estimator.draws")))
         if divergences > _TOLERATED_DIVERGENCES * sampled.positions[..., 0].size:
             text = f"{divergences} paths diverged, so part of the posterior may be missing"
             advice = "raise estimator.target to 0.98, or give the vaguest quantity a prior"

@@ -94,7 +94,12 @@ class Approximation:
         for part in self.likelihood.parts:
             mean, half = means[part.rows], _REACH * np.sqrt(variances[part.rows])
             lower = np.maximum(mean - half, 0) if self.problem.observed[part.rows].min() >= 0 else mean - half
-            curves[part.stream] = Curve(times[self.problem.rows[part.stream]], mean, lower, mean + half)
+            ends = np.array([lower, mean + half])
+            if not (self.problem.observed[part.rows] % 1).any():  # Counts are whole, and so are their limits.
+                ends = np.array(
+                    [np.minimum(ends[0].round(), mean // 1), np.maximum(ends[1].round(), np.ceil(mean))]
+                )
+            curves[part.stream] = Curve(times[self.problem.rows[part.stream]], mean, *ends)
         return curves
 
     def smoothed_curves(

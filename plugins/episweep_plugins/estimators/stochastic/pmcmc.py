@@ -7,7 +7,7 @@ import numpy as np
 from annotated_types import Ge
 
 from episweep import Estimate, Problem
-from episweep.stats import Likelihood, LogPosterior, Mixing
+from episweep.stats import Likelihood, LogPosterior, Mixing, time_used
 from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.stochastic._filtering import Filtering, ParticleEstimator
 
@@ -15,6 +15,7 @@ _CHAINS, _BATCH, _WARM_UP_BATCHES = 4, 25, 3
 # Of the log-likelihood. Near the best for the work (Doucet, Pitt, Deligiannidis and Kohn 2015).
 _VARIANCE = 1.2
 _DOF, _WIDER = 5.0, 1.15  # Of the proposal that does not depend on where a chain is.
+_WARM_UP_ENDS, _SAMPLING_ENDS, _FEWEST_STEPS = 0.5, 0.85, 10  # The first two are shares of fit.time_limit.
 _WALKS = 0.3  # The share of steps that are a random walk.
 
 
@@ -49,22 +50,29 @@ class ParticleMcmc(ParticleEstimator):
         chains = _Chains(posterior, filtering, particles, rng)
         warm_up = []
         for _ in range(_WARM_UP_BATCHES):
-            warm_up += [chains.step() for _ in range(_BATCH)]
+            warm_up += chains.steps(_BATCH, _WARM_UP_ENDS, fewest=2)
             chains.adapt(np.concatenate(warm_up[len(warm_up) // 3 :]))
         path, judged = list[Array](), problem.unknowns or posterior.names
         while True:
-            path += [chains.step() for _ in range(max(_BATCH, min(len(path) // 8, self.steps - len(path))))]
+            path += chains.steps(
+                max(_BATCH, min(len(path) // 8, self.steps - len(path))),
+                _SAMPLING_ENDS,
+                _FEWEST_STEPS - len(path),
+            )
             by_chain = posterior.values(np.swapaxes(path, 0, 1))
             mixing = Mixing.of({name: by_chain[name] for name in judged})
             filtering.progress(f"step {len(path)}, effective sample size {mixing.ess:.0f} of {self.ess}")
             has_mixed = mixing.ess >= self.ess and mixing.is_sound(self.ess, strictly=False)
-            if has_mixed or len(path) >= self.steps:
+            is_late = time_used() > _SAMPLING_ENDS
+            if has_mixed or is_late or len(path) >= self.steps:
                 break
 
         draws = {name: x.ravel() for name, x in by_chain.items()}
         centres = {name: float(np.median(x)) for name, x in draws.items()}
         report = filtering.report(np.array(list(centres.values())), particles)
-        unmixed = mixing.complaint(remedy="raise estimator.steps or estimator.particles")
+        unmixed = mixing.complaint(
+            remedy=f"raise {'fit.time_limit' if is_late else 'estimator.steps or estimator.particles'}"
+        )
         return dataclasses.replace(
             report,
             parameters=centres,
@@ -105,7 +113,11 @@ class _Chains:
         self._centre = positions.mean(axis=0)
         self._root = np.linalg.cholesky(np.atleast_2d(np.cov(positions.T)) + 0.2 * self._guess)
 
-    def step(self) -> Array:
+    def steps(self, count: int, until: float, fewest: int) -> list[Array]:
+        """Fewer, where that share of the time limit comes first."""
+        return [self._step() for k in range(count) if k < fewest or time_used() < until]
+
+    def _step(self) -> Array:
         rng, size = self._rng, self._centre.size
         moves = rng.standard_normal((_CHAINS, size)) @ self._root.T
         if rng.random() < _WALKS:
