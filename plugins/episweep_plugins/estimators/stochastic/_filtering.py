@@ -4,7 +4,7 @@ import math
 import sys
 import time
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from annotated_types import Ge, Le
 from episweep import Curve, Estimate, Estimator, Problem, Remark
 from episweep.stats import Likelihood, Transform, maximise
 from episweep.stochastic import ParticleFilter
-from episweep_plugins.annotations import Array, LikelihoodName, NonNegative
+from episweep_plugins.annotations import ADDED, Array, LikelihoodName, NonNegative
 from episweep_plugins.estimators.stochastic._approximation import Approximation
 from episweep_plugins.estimators.stochastic._people import unmet_people
 
@@ -21,9 +21,12 @@ _DOCUMENTATION = """
     likelihood: as for mle.
     particles: default: as many as give the log-likelihood a variance of about 1, up to 16,384.
     transmission_noise: white noise on the transmission rate, as kalman estimates it.
+    estimate_noise: where that is 0, take the noise that suits the data best, which may be none.
     """
 FEWEST_PARTICLES, MOST_PARTICLES = 128, 16_384
 _REPEATS = 8
+_TO_COMPARE = 512, 3  # The particles and the runs by which starts are compared.
+_AROUND_KALMANS, _WORTH_A_PARAMETER = (0.7, 1.0, 1.4), 1.0  # Factors on its noise; the gain that AIC asks.
 _LARGEST_FOR_EVENTS = 100  # People. In larger populations it moves in steps.
 # A step is this share of the fastest rate's time: 3 / sqrt(N), as the data's precision grows, within limits.
 _STEP_SCALE, _STEP_SHARES = 3.0, (0.02, 0.1)
@@ -49,6 +52,7 @@ class ParticleEstimator(Estimator):
     likelihood: LikelihoodName = "auto"
     particles: Annotated[int, Ge(64), Le(10_000_000)] | None = None
     transmission_noise: NonNegative = 0.0
+    estimate_noise: bool = field(default=True, metadata=ADDED)
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = (cls.__doc__ or "").rstrip() + _DOCUMENTATION
@@ -81,10 +85,36 @@ class Filtering:
     def __init__(self, options: ParticleEstimator, likelihood: Likelihood, rng: np.random.Generator) -> None:
         self.likelihood, self.problem, self._rng, self._options = likelihood, likelihood.problem, rng, options
         self.transform = Transform(self.problem, dispersions_of(likelihood))
-        self.z, self.covariance = self._first_guess()
+        self.z, self.covariance, noise = self._first_guess()
         self.step = self.problem.system.step or self._usual_step()
         self.filter = ParticleFilter(likelihood, self.step, options.transmission_noise)
         self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
+        self.noise = options.transmission_noise
+        if options.estimate_noise and noise and not self.noise:
+            self._choose_noise(noise)
+        if self.problem.unknowns and not noise:  # With that noise, no curve comes near the data.
+            best = maximise(likelihood, profiles=False)
+            if math.isfinite(best.log_likelihood):
+                self.z = self.best_of(
+                    [self.z, self.transform.encode(np.append(best.point, best.dispersions))]
+                )
+
+    def _choose_noise(self, guess: float) -> None:
+        best = self.mean_log_likelihood(self.z, *_TO_COMPARE) + _WORTH_A_PARAMETER
+        for noise in (factor * guess for factor in _AROUND_KALMANS):
+            before, self.filter = self.filter, ParticleFilter(self.likelihood, self.step, noise)
+            if (height := self.mean_log_likelihood(self.z, *_TO_COMPARE)) > best:
+                best, self.noise = height, noise
+            else:
+                self.filter = before
+
+    def best_of(self, candidates: list[Array]) -> Array:
+        return max(candidates, key=lambda z: self.mean_log_likelihood(z, *_TO_COMPARE))
+
+    def mean_log_likelihood(self, z: Array, particles: int, runs: int = _REPEATS) -> float:
+        """The logarithm of the mean likelihood."""
+        heights = [self.log_likelihood(self.transform.point(z), particles) for _ in range(runs)]
+        return float(np.logaddexp.reduce(heights)) - math.log(runs)
 
     def log_likelihood(self, point: Array, particles: int) -> float:
         return float(self.filter.run(point, particles, self._rng).log_likelihoods.sum())
@@ -125,6 +155,7 @@ class Filtering:
             "particles": particles,
             "least_ess": float(sizes.min()),
             "step": self.step or 0.0,
+            "transmission_noise": self.noise,
         }
         curves, parts = {}, self.likelihood.parts
         for part in parts:
@@ -163,14 +194,20 @@ class Filtering:
             cause = _MISFIT
         return f"the filter collapses at {stream} on {data.date(when) or f'day {when:g}'}: {cause}"
 
-    def _first_guess(self) -> tuple[Array, Array]:
-        """From the linear noise approximation, or from the deterministic fit where that has no solution."""
+    def _first_guess(self) -> tuple[Array, Array, float]:
+        """From the linear noise approximation, or from the deterministic fit where that has no solution.
+
+        z, its covariance, and the noise in transmission.
+        """
         count, transform, likelihood = len(self.problem.unknowns), self.transform, self.likelihood
         if not transform.names:
-            return np.empty(0), np.empty((0, 0))
+            return np.empty(0), np.empty((0, 0)), 0.0
         approximation = Approximation(self.problem)
         best = approximation.maximise()
+        noise = 0.0
         if math.isfinite(best.cost):
+            variances = approximation.variances.named(approximation.transform.point(best.z)[count:])
+            noise = variances.get("transmission_noise", 0.0)
             point, covariance = approximation.transform.point(best.z)[:count], approximation.covariance(best)
             mean = np.maximum(
                 approximation.predict(best.z[None])[0][0],
@@ -183,7 +220,7 @@ class Filtering:
         precision = np.linalg.pinv(covariance) if np.isfinite(covariance).all() else np.zeros((count, count))
         guess = np.eye(z.size) * _DISPERSION_ERROR**2
         guess[:count, :count] = np.linalg.inv(precision + np.eye(count) / _WIDEST**2)
-        return z, guess
+        return z, guess, noise
 
     def _usual_step(self) -> float | None:
         problem = self.problem

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep import Estimate, Kind, Problem, Remark
+from episweep import Estimate, Kind, Problem
 from episweep.stats import Likelihood
 from episweep_plugins.annotations import Array, Count
 from episweep_plugins.estimators.stochastic._filtering import Filtering, ParticleEstimator
-from episweep_plugins.estimators.stochastic._metamodel import Peak, find_peak
+from episweep_plugins.estimators.stochastic._metamodel import SETTLED, settle
+from episweep_plugins.estimators.stochastic._ridge import Region, follow_ridge
 
 _FEWEST_WANDERING = 512
 _FIRST_WANDER, _LAST_WANDER = 2.0, 0.2  # Over one pass, in standard errors.
-_MOST_ROUNDS, _SETTLED = 4, 1.0  # A peak within this many standard errors of its points' centre.
+_VAGUE = 0.25  # A standard error in z from which a quadratic no longer holds.
+_WORSE = 2.0  # In the log-likelihood.
 _VARIANCE = 0.5  # Of the log-likelihood, at the points of the quadratic.
 _REACH = 1.96
 _CANNOT_WANDER = (Kind.START, Kind.WEEKDAY)
@@ -22,8 +24,9 @@ _CANNOT_WANDER = (Kind.START, Kind.WEEKDAY)
 class IteratedFiltering(ParticleEstimator):
     """Maximum likelihood for a random epidemic of any size, by iterated filtering (IF2).
 
-    It starts from kalman's fit. A quadratic through the log-likelihood around the result then gives the
-    estimate, and intervals that include the Monte Carlo error.
+    It starts from the better of kalman's and mle's fit. A quadratic through the log-likelihood around the
+    result then gives the estimate, and intervals that include the Monte Carlo error. On a ridge they come
+    from a profile.
 
     iterations: the passes of the filter with wandering parameters.
     """
@@ -44,38 +47,31 @@ class IteratedFiltering(ParticleEstimator):
     def fit(self, problem: Problem, rng: np.random.Generator) -> Estimate:
         filtering = Filtering(self, self.likelihood_of(problem), rng)
         transform, count = filtering.transform, len(problem.unknowns)
-        z, traces = self._iterate(filtering, rng) if transform.names else (filtering.z, {})
+        z, traces = filtering.z, dict[str, Array]()
+        if transform.names:
+            wandered, traces = self._iterate(filtering, rng)
+            z = filtering.best_of([wandered, z])
         particles = filtering.enough_particles(transform.point(z), _VARIANCE if count else _VARIANCE / 4)
         report = filtering.report(transform.point(z), particles)
         if not count or report.status != "ok":
             found = dict(zip(transform.names, transform.point(z).tolist(), strict=True))
             return dataclasses.replace(report, parameters={} if report.status == "failed" else found)
 
-        peak = self._settle(filtering, z, particles, rng)
-        z, covariance = np.append(peak.z, z[count:]), peak.covariance + peak.monte_carlo
-        half = np.pad(_REACH * np.sqrt(covariance.diagonal()), (0, z.size - count))
+        peak = self._around(filtering, z, particles, rng)
+        z, lower, upper = (np.append(part, z[count:]) for part in (peak.z, peak.lower, peak.upper))
         point, slopes = transform.point(z), transform.decode(z)[1][:count]
-        report = filtering.report(point, particles)
-        remarks = list(report.remarks)
-        if peak.is_flat:
-            text = "the likelihood is flat in some direction, so the intervals may be too narrow"
-            remarks.append(Remark("narrow_intervals", text, "use estimator=pmcmc"))
-        if peak.shift > 2 * _SETTLED:
-            advice = "raise estimator.iterations or estimator.particles"
-            remarks.append(Remark("not_converged", "did not settle", advice))
-        lower, upper = transform.point(z - half).tolist(), transform.point(z + half).tolist()
+        report = filtering.report(point, max(particles, filtering.enough_particles(point, _VARIANCE)))
+        ends = zip(transform.point(lower).tolist(), transform.point(upper).tolist(), strict=True)
         return dataclasses.replace(
             report,
             parameters=problem.named(point[:count]),
-            status="not_converged" if peak.shift > 2 * _SETTLED else report.status,
-            remarks=remarks,
-            intervals=dict(zip(problem.unknowns, zip(lower, upper, strict=True), strict=False)),
-            covariance=covariance * slopes * slopes[:, None],
+            intervals=dict(zip(problem.unknowns, ends, strict=False)),
+            covariance=peak.covariance * slopes * slopes[:, None],
             traces=traces,
             diagnostics={
                 **report.diagnostics,
                 **dict(zip(transform.names[count:], point[count:].tolist(), strict=True)),
-                "monte_carlo_share": float(np.max(peak.monte_carlo.diagonal() / covariance.diagonal())),
+                "monte_carlo_share": peak.monte_carlo_share,
             },
         )
 
@@ -104,7 +100,7 @@ class IteratedFiltering(ParticleEstimator):
             **dict(zip(transform.names, np.transpose(path), strict=True)),
         }
 
-    def _settle(self, filtering: Filtering, z: Array, particles: int, rng: np.random.Generator) -> Peak:
+    def _around(self, filtering: Filtering, z: Array, particles: int, rng: np.random.Generator) -> Region:
         """The dispersions are held, as they are nearly orthogonal to the unknowns."""
         transform, count = filtering.transform, len(filtering.problem.unknowns)
 
@@ -112,13 +108,16 @@ class IteratedFiltering(ParticleEstimator):
             filtering.progress("measuring the likelihood around its peak")
             return filtering.log_likelihood(transform.point(np.append(unknowns, z[count:])), particles)
 
+        def height(unknowns: Array) -> float:
+            return filtering.mean_log_likelihood(np.append(unknowns, z[count:]), particles)
+
         centre, guess = z[:count], filtering.covariance[:count, :count]
-        for _ in range(_MOST_ROUNDS):
-            peak = find_peak(
-                log_likelihood, centre, guess, transform.lower[:count], transform.upper[:count], rng
-            )
-            widths = np.linalg.eigvals(np.linalg.solve(guess, peak.covariance)).real
-            if peak.shift < _SETTLED and widths.min() > 0.4 and widths.max() < 2.5:
-                break
-            centre, guess = peak.z, (peak.covariance + guess) / 2
-        return peak
+        bounds = transform.lower[:count], transform.upper[:count]
+        if guess.diagonal().max() < _VAGUE**2:
+            peak = settle(log_likelihood, centre, guess, bounds, rng)
+            if not peak.is_flat and peak.shift <= 2 * SETTLED and height(peak.z) > height(centre) - _WORSE:
+                covariance = peak.covariance + peak.monte_carlo
+                half = _REACH * np.sqrt(covariance.diagonal())
+                share = float(np.max(peak.monte_carlo.diagonal() / covariance.diagonal()))
+                return Region(peak.z, peak.z - half, peak.z + half, covariance, share)
+        return follow_ridge(log_likelihood, height, centre, guess, bounds, rng)
