@@ -118,7 +118,7 @@ flows:
         "data.truth={beta:0.5,gamma:0.2,omega:0.03}",
         f"data.integrator={'euler' if estimator in ('ols', 'iv') else 'accurate'}",
     )
-    assert found.parameters == pytest.approx({"beta": 0.5, "gamma": 0.2, "omega": 0.03}, rel=1e-6)
+    assert found.parameters == pytest.approx({"beta": 0.5, "gamma": 0.2, "omega": 0.03, "R0": 2.5}, rel=1e-6)
 
 
 def test_a_problem_holds_no_truth_and_cannot_be_changed():

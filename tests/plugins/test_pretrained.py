@@ -143,7 +143,7 @@ def test_a_share_is_neither_rounded_nor_above_one(estimator):
 
 def test_a_region_that_stopped_and_summers_without_reports_cost_nothing(run):
     dates = pd.date_range("2026-01-04", periods=240, freq="7D")
-    cases = np.round(200 * np.exp(np.cos(2 * np.pi * dates.dayofyear / 365) + (dates.month == 10)))
+    cases = np.round(200 * np.exp(np.cos(2 * np.pi * dates.day_of_year / 365) + (dates.month == 10)))
     table = pd.DataFrame({"date": dates, "value": cases})
     parts = {"whole": table, "stopped": table[:60], "winters": table[~dates.month.isin([5, 6, 7, 8, 9])]}
     pd.concat(parts, names=["area", "row"]).to_csv("in.csv")

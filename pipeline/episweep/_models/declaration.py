@@ -51,7 +51,7 @@ class StreamSettings:
     dof: Annotated[float, Gt(0), Lt(math.inf)] | None = None
     sd: Annotated[float, Gt(0), Lt(math.inf)] | str | None = None
     sd_scale: Annotated[float, Gt(0), Lt(math.inf)] | None = None
-    variance: str | None = None
+    variance: str | None = field(default=None, metadata={"added": True})  # No part of a cell's id until set.
 
 
 @dataclass

@@ -258,7 +258,7 @@ def _identifying(options: Any) -> dict[str, Any]:
     for option in dataclasses.fields(options):
         value = getattr(options, option.name)
         if not (option.metadata.get("added") and value == default_of(option)):
-            mapping[option.name] = _identifying(value) if dataclasses.is_dataclass(value) else _copied(value)
+            mapping[option.name] = _copied(value)
     return mapping
 
 
@@ -268,11 +268,7 @@ def _copied(value: Any) -> Any:
         return {key: _copied(entry) for key, entry in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_copied, value))
-    return (
-        dataclasses.asdict(value)
-        if dataclasses.is_dataclass(value) and not isinstance(value, type)
-        else value
-    )
+    return _identifying(value) if dataclasses.is_dataclass(value) and not isinstance(value, type) else value
 
 
 def _texts(value: Any) -> list[str]:

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from episweep._arrays import Array
+from episweep._problem.problem import Problem
 from episweep._problem.regions import COMMON
+from episweep.stats._likelihood import UnsuitableData
 from episweep.stats._maximum import maximise_jointly
 from episweep.stats._pooling import Coupling, Quadratic, common_names, hierarchy, quadratic
 from episweep.stats._posterior import LogPosterior, terms_of
@@ -20,6 +22,7 @@ from episweep.stats._posterior_terms import Terms
 from episweep.stats._transform import scaling_of
 
 _NUDGE = 1e-5
+_NEAR = 0.1  # Of the way from a bound to the search range.
 _LEAST_CURVATURE = 0.3  # Of a private coordinate, in z.
 
 
@@ -87,6 +90,16 @@ class _Region:
         return float((log_priors[coupling.at] - np.log(slopes)).sum()), by_z[coupling.at] / slopes + bend
 
 
+def _check_is_finite_near(name: str, value: float, problem: Problem) -> None:
+    prior, lowest = problem.priors.get(name), problem.bounds[name][0]
+    is_near = value - lowest < _NEAR * (problem.search_ranges[name][0] - lowest)
+    if prior and is_near and prior.log_density(np.array(lowest)) == np.inf:
+        raise UnsuitableData(
+            f"the prior of {name} is infinite at {lowest:g}, where the data put {name}; "
+            f"give it a shape of 1 or more, or set fit.fixed.{name}={lowest:g}"
+        )
+
+
 class JointPosterior:
     """For a sampler. The origin lies near the mode, and each of the `size` coordinates is of unit scale.
 
@@ -112,6 +125,8 @@ class JointPosterior:
         self._leader = leader = next(iter(self._regions.values()))
         coupling, count = leader.coupling, len(shared) + len(pooled)
         values, self._spreads = np.split(np.array(list(common.parameters.values())), [count])
+        for name, value in zip([*shared, *pooled], values, strict=True):
+            _check_is_finite_near(name, value, next(iter(likelihoods.values())).problem)
         self._theta = np.where(coupling.is_log, np.log(np.where(coupling.is_log, values, 1.0)), values)
         units = np.where(coupling.is_log, 1.0, scaling_of(coupling.transform).unit[coupling.at])[
             self._first :
