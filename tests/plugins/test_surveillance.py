@@ -231,12 +231,21 @@ def test_two_days_of_a_line_list_do_not_count_as_a_week():
 def test_weekly_counts_in_daily_rows_are_forecast_and_scored_by_the_week(run):
     weeks = np.round(200 * 1.11 ** np.arange(18))
     write(np.where(np.arange(126) % 7 == 6, weeks.repeat(7), np.nan))
-    study = run(
-        *FILE, "data.gaps=accumulate", "estimator=ensemble", "forecast.ahead=14", "data.as_of=2030-04-28"
+    settings = (
+        *FILE,
+        "data.gaps=accumulate",
+        "estimator=ensemble",
+        "forecast.ahead=14",
+        "data.as_of=2030-04-28",
     )
-    medians = study.forecasts.query("quantile == 0.5")
+    medians = run(*settings, "estimator.pretrained=0").forecasts.query("quantile == 0.5")
     assert list(medians.observed) == list(weeks[-2:])
     assert medians.value.iloc[0] == pytest.approx(weeks[-2], rel=0.06)
+    # The network expects growth to fade in spring, however the weeks are written.
+    from_days = fit(*settings).forecast["new_I"]
+    write(weeks[:-2], start="2030-01-13", freq="7D")
+    from_weeks = fit(*FILE, "estimator=ensemble", "forecast.ahead=14").forecast["new_I"]
+    assert np.sort(from_days, axis=0) == pytest.approx(np.sort(from_weeks, axis=0))
 
 
 def test_a_members_warning_reaches_the_user():
