@@ -144,3 +144,17 @@ def test_the_band_of_rt_starts_about_as_wide_as_the_profile_of_r0():
     found = fit("experiment=boarding_school", "estimator=kalman")
     band = found.curves["Rt"].lower[0], found.curves["Rt"].upper[0]
     assert band == pytest.approx(found.intervals["R0"], rel=0.15)
+
+
+@pytest.mark.slow
+def test_if2_follows_a_ridge_from_a_single_first_case(benchmark):
+    found = benchmark("towns").town(np.random.default_rng(1))
+    assert found["above the truth"] > -1
+    assert found["covers"]
+
+
+def test_kalmans_band_of_counts_is_whole():
+    found = fit("noise=demographic", "data.observe=[new_I]", "estimator=kalman", "estimator.intervals=wald")
+    band = found.curves["new_I"]
+    assert not (np.append(band.lower, band.upper) % 1).any()
+    assert (band.lower[band.values < 1] == 0).all()
