@@ -65,3 +65,14 @@ def _explain(faults: list[Any], schema: Any, values: Any, prefix: str) -> Config
     return ConfigError(
         f"{key}={values!r} is not valid: {reason}." if path else f"{key.rstrip('.: ')}: {reason}."
     )
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat

@@ -18,7 +18,7 @@ import episweep.testing
 from episweep._cli import _COMMANDS
 from episweep._config.registry import GROUPS, registry
 from episweep._files import conf_folder
-from episweep._results.record import flatten
+from episweep._validation import flatten
 from helpers import score
 
 HERE = Path(__file__).parent

@@ -8,9 +8,9 @@ from typing import Any
 from episweep._analysis.results import PER_TIME, result_quantities
 from episweep._errors import ConfigError
 from episweep._problem.problem import Problem
-from episweep._results.record import flatten
 from episweep._system.streams import FRACTION
 from episweep._system.structure import RAMP, START
+from episweep._validation import flatten
 
 # Published mean durations of one disease, such as COVID-19's generation interval, differ by about this
 # factor.

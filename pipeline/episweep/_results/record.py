@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from episweep._files import digest, replacing
 from episweep._models.declaration import identity
+from episweep._validation import flatten
 
 # For cells of the first release, which did not list their files.
 _USUAL_FILES = (
@@ -120,16 +121,6 @@ def regional_names(regions: Mapping[str, Mapping[str, Any]], unknowns: Sequence[
     """The quantities that are worth showing region by region."""
     present = {name for summary in regions.values() for name in summary}
     return [name for name in dict.fromkeys([*unknowns[:1], "R0", "Rt_last", *unknowns]) if name in present]
-
-
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
 
 
 def shown(value: Any) -> str:
