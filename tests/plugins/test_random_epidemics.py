@@ -158,3 +158,14 @@ def test_kalmans_band_of_counts_is_whole():
     band = found.curves["new_I"]
     assert not (np.append(band.lower, band.upper) % 1).any()
     assert (band.lower[band.values < 1] == 0).all()
+
+
+def test_pmcmc_gives_medians_of_derived_quantities_too():
+    settings = (
+        "experiment=boarding_school",
+        "estimator=pmcmc",
+        "estimator.steps=25",
+        "estimator.particles=64",
+    )
+    found = fit(*settings)
+    assert found.parameters["R0"] == pytest.approx(np.median(found.draws["beta"] / found.draws["gamma"]))

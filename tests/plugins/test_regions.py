@@ -1,6 +1,7 @@
 """Several regions in one fit."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -146,3 +147,34 @@ def test_italys_regions_fit_in_one_command(real_data):
     assert all(
         part.outcome.estimates["R0"] > 1 > part.outcome.estimates["R0_phase2"] for _, part in scored.regions
     )
+
+
+def test_an_effect_near_zero_keeps_to_its_bounds_and_an_endless_prior_is_named(run):
+    Path("effect.yaml").write_text(
+        """
+compartments: [S, I, R]
+parameters: {beta: , effect: {bounds: [0, 4], search: [0.01, 1]}}
+flows:
+  - {from: S, to: I, rate: "beta * exp(-piecewise(effect, t > 20, 0)) * S * I / N"}
+  - {from: I, to: R, rate: 0.2 * I}
+population: 1e7
+initial: {I: 200}
+"""
+    )
+    days = np.arange(1, 41)
+    faster_later = np.round(80 * np.exp(0.15 * days + 0.02 * np.maximum(days - 20, 0)))
+    pd.concat(pd.DataFrame({"day": days, "n": faster_later + k, "area": "abc"[k]}) for k in range(3)).to_csv(
+        "e.csv"
+    )
+    settings = (
+        "model.path=effect.yaml",
+        "data.path=e.csv",
+        "data.time=day",
+        "data.t0=0",
+        "data.observe.new_I=n",
+    )
+    settings += ("data.region_column=area", "data.region=all", "fit.shared=[effect]", "metrics=[summary]")
+    effect = run(*settings, "estimator=mle").results.set_index("parameter").loc["effect"]
+    assert 0 <= effect.lower <= effect.estimate <= effect.upper <= 4
+    refused = run(*settings, "estimator=nuts", "fit.priors.effect='gamma(0.1667,1)'").results
+    assert "the prior of effect is infinite at 0" in refused.message[0]
