@@ -120,8 +120,12 @@ def descend_in(
     iterations: int,
     stop: float,
     variance: float | None = None,
+    least_gain: float = 0.0,
 ) -> Descent:
-    """With one tolerance of the solver. A loose one ends on a last step that it does not check."""
+    """With one tolerance of the solver. A loose one ends on a last step that it does not check.
+
+    It also ends where a refused step promises less than `least_gain`, or two steps gain less than that each.
+    """
     is_loose = tolerance > ACCURATE
     cost, residuals, jacobian = linearise(z, tolerance)
     costs, damping, converged = [cost], _FIRST_DAMPING if is_loose else _UNDAMPED, not z.size
@@ -153,7 +157,8 @@ def descend_in(
             while damping <= _MOST_DAMPING and _length(step) > _SHRINK * refused:
                 damping *= _TIGHTEN_AFTER_REFUSAL
                 step = box.newton(z, hessian + damping * metric, gradient)
-            if damping > _MOST_DAMPING or not _length(step) > _FUTILE * tolerance:
+            is_futile = not _length(step) > _FUTILE * tolerance or abs(step.dot(gradient)) < least_gain
+            if damping > _MOST_DAMPING or is_futile:
                 # No step helps. That is an optimum at a kink, as where an edge meets a row, if little is
                 # left to gain; or one that the solver's error hides.
                 noise = (_NOISE * tolerance) ** 2 * sum(curvatures)
@@ -166,6 +171,8 @@ def descend_in(
         z, (cost, residuals, jacobian) = trial, attempt
         costs.append(cost)
         path.append(z)
+        if len(costs) > 2 and costs[-3] - cost < 2 * least_gain:
+            break
     return Descent(z, costs, converged, residuals, jacobian, path=path)
 
 

@@ -24,6 +24,7 @@ _TOLERANCE = 1e-7  # Of the solver.
 _FAR = 15.0  # In z, or in a derived quantity's logarithm. A profile that gets this far has an open end.
 _FIRST_DISTANCE, _MOST_GROWTH, _MOST_POINTS, _MOST_RESTARTS = 0.5, 2.5, 40, 6
 _CLEARLY_BETTER = 0.02
+_LEAST_GAIN = 3e-3  # Fisher scoring creeps where it also estimates variances. This moves an end by 0.1%.
 _ASTRAY = 4  # A fit that ends this many drops up has probably lost the ridge.
 _NARROW_BRACKET, _INSIDE_THE_BRACKET = 1e-3, (0.02, 0.98)
 _SLACK = 0.1  # The penalty's standard deviation, as a share of the step.
@@ -212,7 +213,7 @@ class _Profiles:
             else:
                 share = (
                     (target - inner.height) / (outer.height - inner.height)
-                    if outer.height < math.inf
+                    if outer.height < _ASTRAY * target  # Beyond a cliff, a straight line would only creep.
                     else 0.5
                 )
                 distance = inner.distance + np.clip(share, *_INSIDE_THE_BRACKET) * (
@@ -222,8 +223,16 @@ class _Profiles:
 
     def _fit(self, box: Box, linearise: Linearisation, start: Array) -> Descent:
         inside = np.clip(start, box.lower, box.upper)
+        gain = _LEAST_GAIN if box.variances else 0.0
         return descend_in(
-            box, linearise, inside, tolerance=_TOLERANCE, iterations=40, stop=0.03, variance=1.0
+            box,
+            linearise,
+            inside,
+            tolerance=_TOLERANCE,
+            iterations=40,
+            stop=0.03,
+            variance=1.0,
+            least_gain=gain,
         )
 
     def _derived(self, name: str, z: Array) -> Array:
