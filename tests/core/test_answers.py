@@ -106,8 +106,9 @@ def test_a_forecast_is_told_by_the_week_and_a_band_that_is_too_narrow_is_called_
 
 def test_a_warning_of_several_methods_is_printed_once(cli):
     said = cli("experiment=boarding_school", "estimator=gauss_newton,adjoint", "tracking.enabled=false")[1]
-    assert said.count("chance in who infects whom") == 1 and "gauss_newton, adjoint: chance" in said
-    assert said.count("less certain than its intervals say") == 2
+    assert said.count("with the chance in who infects whom") == 1
+    assert "gauss_newton, adjoint: with the chance" in said
+    assert said.count("With the chance in who infects whom, the interval of R0 would be") == 2
 
 
 def test_the_answer_comes_before_the_libraries_that_draw_and_upload(run):
@@ -124,7 +125,7 @@ terminal.print_summary = leave
 main(["experiment=boarding_school"])
 """
     assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "3 set()\n"
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "5 set()\n"
     )
 
 

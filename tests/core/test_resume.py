@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -60,7 +61,7 @@ def test_changed_data_or_model_never_give_stale_results(cli):
     data.write_text(data.read_text().replace("298", "398"))
     second, by_adjoint = beta()
     assert second != first and Study("out/superseded").results.estimate[0] == first
-    assert repr(Study("out")).count("contents=") == 2  # The two are no longer shown as one scenario.
+    assert len(set(re.findall(r"contents=\w+", repr(Study("out"))))) == 2  # They are not one scenario.
     model.write_text(model.read_text().replace("rate: beta", "rate: 2 * beta"))
     assert beta() == pytest.approx([by_adjoint, second / 2], rel=1e-4)
 
