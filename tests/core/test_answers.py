@@ -125,7 +125,7 @@ terminal.print_summary = leave
 main(["experiment=boarding_school"])
 """
     assert (
-        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "5 set()\n"
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "4 set()\n"
     )
 
 

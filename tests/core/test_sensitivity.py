@@ -25,7 +25,7 @@ def cases():
 
 
 def test_the_table_agrees_with_full_refits_and_the_answer_names_what_matters(run):
-    study = run(*FILE, "fit.also=[I_0]", "fit.sensitivity={gamma:[0.1,0.3]}")
+    study = run(*FILE, "fit.also=[I_0]", "fit.sensitivity={gamma:[0.167,0.3]}")
     table = pd.read_csv(study.output / "sensitivity.csv").query("parameter == 'R0'")
     assert set(table.assumption) == {"fit.fixed.gamma", "reporting.fraction", "model.population", "data.t0"}
     assert len(study.sensitivity.query("parameter == 'R0'")) == len(table)
@@ -36,7 +36,7 @@ def test_the_table_agrees_with_full_refits_and_the_answer_names_what_matters(run
         if not full.results.remarks.str.contains("misfit|narrow").any():  # Else profiles and curvature part.
             assert [row.lower, row.upper] == pytest.approx([found.lower, found.upper], rel=0.02)
         assert not (full.output / "sensitivity.csv").exists()
-    assert "R0 rests on the recovery rate gamma: with 0.1 (a mean of 10 days)" in repr(study)
+    assert "R0 rests on the recovery rate gamma: with 0.167 (a mean of 6 days)" in repr(study)
     assert list(study.output.glob("cells/*/sensitivity.png"))
 
 
@@ -92,3 +92,9 @@ def test_the_answer_gives_the_interval_with_process_noise(run):
     own = study.results.set_index("parameter").loc["R0"]
     assert high - low > 2 * (own.upper - own.lower)
     assert low < kalman.estimate < high
+
+
+def test_a_value_that_the_data_rule_out_gives_no_number(run):
+    said = repr(run("experiment=boarding_school", "metrics=[summary]"))
+    assert "The fit is much worse with model.population = 382 or data.t0 = 1978-01-14." in said
+    assert "R0 rests on" not in said

@@ -41,6 +41,7 @@ class Variation:
     assumption: Assumption
     value: float | str
     results: Mapping[str, list[float | None]]
+    is_ruled_out: bool = False  # The fit is much worse with this value.
 
 
 def assumed(problem: Problem, config: Mapping[str, Any], uses_model: bool) -> list[Assumption]:

@@ -2,11 +2,13 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from episweep._analysis.assumed import Variation
+from episweep._analysis.assumed import Assumption, Variation
 from episweep._analysis.inference import Inference
+from episweep._arrays import TINY, replaced
 from episweep._errors import ConfigError
 from episweep._problem.estimate import Estimate
 from episweep._problem.problem import Problem
@@ -16,6 +18,7 @@ from episweep._runner.guard import FAULTS, checked, time_limit
 from episweep._system.quantities import Kind
 from episweep.surveillance._estimation import counts_for
 
+_RULED_OUT = 10.0  # In the log-likelihood: odds of over 20,000 to 1.
 _SHOWN = (Kind.PARAMETER, Kind.DERIVED, Kind.FACTOR, Kind.FRACTION, Kind.INITIAL, Kind.LAST)
 
 
@@ -33,13 +36,23 @@ def variations(cell: Cell, estimate: Estimate, posed: Callable[[Cell], Problem])
 
     if (base := refit({})) is None:
         return []
-    return [
-        Variation(
-            each, value, _shifted(estimate, base, found) if (found := refit({each.through: value})) else {}
-        )
-        for each in cell.assumed
-        for value in each.others
-    ]
+
+    def variation(each: Assumption, value: float | str) -> Variation:
+        if (found := refit({each.through: value})) is None:
+            return Variation(each, value, {})
+        is_ruled_out = _fall(base, found, cell.problem.observed.size) > _RULED_OUT
+        return Variation(each, value, _shifted(estimate, base, found), is_ruled_out)
+
+    return [variation(each, value) for each in cell.assumed for value in each.others]
+
+
+def _fall(base: Estimate, found: Estimate, rows: int) -> float:
+    """In the log-likelihood. Least squares has that of normal errors."""
+    if "log_likelihood" in base.diagnostics:
+        return base.diagnostics["log_likelihood"] - found.diagnostics["log_likelihood"]
+    if "loss" in base.traces and base.covariance is not None:
+        return rows / 2 * math.log((found.traces["loss"][-1] + TINY) / (base.traces["loss"][-1] + TINY))
+    return 0.0
 
 
 def _changed(cell: Cell, changes: Mapping[str, Any], quick: Estimator) -> Cell:
@@ -70,7 +83,11 @@ def _refit(cell: Cell, other: Cell, estimate: Estimate, posed: Callable[[Cell], 
     problem = dataclasses.replace(problem, start=start)
     with time_limit(cell.settings.fit.time_limit):
         found = checked(other.estimator.fit(problem, cell.stream(0, FIT)), problem)
-    return Inference(problem).complete(found)[0] if found.status == "ok" else None
+    if found.status != "ok":
+        return None
+    found, undetermined, _ = Inference(problem).complete(found)
+    known = {name: value for name, value in found.parameters.items() if name not in undetermined}
+    return replaced(found, parameters=known)
 
 
 def _shifted(own: Estimate, base: Estimate, found: Estimate) -> dict[str, list[float | None]]:

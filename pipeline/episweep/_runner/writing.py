@@ -131,7 +131,7 @@ def _figures(
         figures["regions"] = forest(record.regions, record.summary, names, record.colour)
     if (draws := outcome.fits[0].estimate.draws) and not scored.regions:
         figures["pairs"] = partial(draw_pairs, draws)
-    varied = {name for each in scored.variations for name in each.results}
+    varied = {name for each in scored.variations if not each.is_ruled_out for name in each.results}
     if shown := {n: record.summary[n] for n in headlines(record.summary, record.unknowns) if n in varied}:
         figures["sensitivity"] = tornado(scored.variations, shown, record.colour)
     if traces := outcome.fits[0].estimate.traces:

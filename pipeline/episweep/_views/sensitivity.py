@@ -36,11 +36,14 @@ def dependence(variations: Sequence[Variation], name: str, entry: Entry) -> Iter
             f"{shown} stays within its interval for other values of "
             f"{', '.join(each.words for each in tried)}."
         )
-    if failed := dict.fromkeys(each.assumption.key for each in variations if not each.results):
-        yield (
-            f"The fit failed with another value of {', '.join(failed)}, so how much that matters is not "
-            "known."
-        )
+    if ruled_out := [each for each in variations if each.is_ruled_out]:
+        yield f"The fit is much worse with {_settings(ruled_out)}."
+    if unknown := [each for each in variations if name not in each.results and not each.is_ruled_out]:
+        yield f"With {_settings(unknown)}, the fit fails or does not determine {shown}."
+
+
+def _settings(variations: Sequence[Variation]) -> str:
+    return " or ".join(f"{each.assumption.key} = {_plain(each.value)}" for each in variations)
 
 
 def tornado(variations: Sequence[Variation], entries: Mapping[str, Entry], colour: str) -> Drawing:
@@ -79,7 +82,7 @@ def _points(variations: Sequence[Variation], assumption: Assumption, name: str) 
     return [
         (each.value, each.results[name][0] or 0.0, each.results[name][1:])
         for each in variations
-        if each.assumption == assumption and name in each.results
+        if each.assumption == assumption and name in each.results and not each.is_ruled_out
     ]
 
 
